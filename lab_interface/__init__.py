@@ -1,0 +1,1 @@
+"""Lab campaigns over Modbus."""
