@@ -1,0 +1,96 @@
+"""The benchmarks and their targets. Each yields its figures one by one, so a late failure loses none."""
+
+from functools import cache
+
+from tests.benchmarks import contenders, workloads
+from tests.benchmarks.figures import Figure
+from tests.truth import nets
+
+EUROPEAN_STEPS = 200
+YEAR_STEPS = 35_040
+MV_BUSES = 102  # the supply, the busbar and 100 metered stations
+LINEAR_GROWTH = 12  # the most that ten times the work may cost
+
+
+def steps():
+    """IEEE 33-bus feeder, 9,600 steps"""
+    net = nets.ieee33_with_pv()
+    tenth, whole = (contenders.ours(workloads.wrong_impedances(net, n_steps)) for n_steps in (960, 9600))
+    yield _growth("time over that of a tenth of the steps", whole, tenth)
+
+
+def lengths():
+    """European LV feeder, lengths, 200 steps"""
+    ours = contenders.ours(_european_lengths())
+    yield _memory(ours, 1)
+    peer = _european_peer()
+    yield _speed_up("speed-up over the IPOPT peer", ours, peer.seconds, 100)
+    source = f"{1e3 * ours.error_pu:.3g} against {1e3 * peer.error_pu:.3g} mpu"
+    yield Figure("voltage error over the peer's", ours.error_pu / peer.error_pu, "x", "under", 1, source)
+
+
+def matrices():
+    """European LV feeder, full matrices, 200 steps"""
+    ours = contenders.ours(workloads.wrong_matrices(nets.european_lv(), EUROPEAN_STEPS))
+    yield _memory(ours, 1)
+    yield _speed_up("speed-up over the peer's length problem", ours, _european_peer().seconds, 15)
+
+
+def meshed():
+    """Meshed MV grid, 100 meters, 960 steps"""
+    net, n_steps = nets.meshed_mv(MV_BUSES), 960
+    ours = contenders.ours(workloads.wrong_impedances(net, n_steps))
+    runpp_seconds = contenders.recycled_runpp_seconds(net, n_steps)
+    yield _speed_up("speed-up over one recycled `runpp` per step", ours, runpp_seconds, 5)
+
+
+def year():
+    """Meshed MV grid, 100 meters, 35,040 steps"""
+    net = nets.meshed_mv(MV_BUSES)
+    tenth, whole = (
+        contenders.ours(workloads.wrong_impedances(net, n_steps))
+        for n_steps in (YEAR_STEPS // 10, YEAR_STEPS)
+    )
+    yield _growth("time over that of a tenth of the steps", whole, tenth)
+    yield _memory(whole, 2)
+
+
+def large():
+    """MV grid with 100 LV feeders, 5,002 buses, 192 steps"""
+    tenth, whole = (
+        contenders.ours(workloads.wrong_impedances(nets.mv_with_lv_feeders(n_feeders), 192))
+        for n_feeders in (10, 100)
+    )
+    yield _growth("time over that of a tenth of the feeders", whole, tenth)
+    yield _memory(whole, 4)
+
+
+CASES = {case.__name__: case for case in (steps, lengths, matrices, meshed, year, large)}
+
+
+@cache
+def _european_lengths():
+    return workloads.wrong_lengths(nets.european_lv(), EUROPEAN_STEPS)
+
+
+@cache
+def _european_peer():
+    return contenders.peer(_european_lengths())
+
+
+def _speed_up(name, ours, other_seconds, target):
+    source = f"{ours.seconds:.3g} s against {other_seconds:.3g} s; {_errors(ours)}"
+    return Figure(name, other_seconds / ours.seconds, "x", "at least", target, source)
+
+
+def _growth(name, whole, tenth):
+    source = f"{whole.seconds:.3g} s against {tenth.seconds:.3g} s; {_errors(whole)}"
+    return Figure(name, whole.seconds / tenth.seconds, "x", "at most", LINEAR_GROWTH, source)
+
+
+def _memory(fit, limit_gb):
+    return Figure("peak memory", fit.peak_gb, " GB", "under", limit_gb, "the whole process, readings too")
+
+
+def _errors(fit):
+    return f"voltage error {1e3 * fit.error_pu:.3g} mpu, the record's {1e3 * fit.recorded_error_pu:.3g}"
