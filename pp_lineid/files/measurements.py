@@ -1,26 +1,113 @@
 """`read_measurements`: operators' files and frames in, the standard table out."""
 
-from pathlib import Path
+import os
+from collections.abc import Mapping
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pp_lineid.errors import MeasurementError
+from pp_lineid.errors import OptionError
+from pp_lineid.files.layout import make_layout
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-STANDARD_COLUMNS = ("time", "measurement_type", "element_type", "element", "value")
+
+def read_measurements(
+    source: Any,
+    net: "pandapowerNet",
+    *,
+    layout: str | os.PathLike[str] | None = None,
+    meters: Mapping[Any, Any] | None = None,
+    match: str | None = None,
+    columns: Mapping[Any, str] | None = None,
+    generation_positive: bool | None = None,
+    nominal_v: float | None = None,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
+    interval: str | timedelta | None = None,
+    resample: str | timedelta | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read meter data into the standard table, in pandapower's units and signs.
+
+    Most files need no argument. Whatever was inferred or left out is said in `table.attrs["notes"]`; what
+    cannot be inferred raises a `MeasurementError` that names the argument to give.
+
+    Parameters
+    ----------
+    source
+        A DataFrame; a CSV, xlsx or Parquet file; a folder or pattern of them; pandapower's OutputWriter, its
+        `output` or its folder; or a list of these. In a dict, each key names its table's meter or quantity.
+    net
+        The net whose buses and loads the meters are matched to. It is not changed.
+    layout
+        A TOML file that holds any of the arguments below.
+    meters
+        Where each meter is: a bus index, a name in the net, "ignore", or a place such as "load 3",
+        "bus 4 L2", "line 0 from" or "line 0 from reversed".
+    match
+        "bus_index", "bus_name" or "load_name", where the meters' names could be several of these.
+    columns
+        What headers, registers or words in them mean: `{"Spg": "voltage V", "Abgabe": "export"}`.
+    generation_positive
+        True if the files count generation as positive. The standard table keeps its own signs.
+    nominal_v
+        The reading in volts that stands for 1 pu, if the bus's rating does not give it.
+    timezone
+        The zone of time stamps without an offset, such as "Europe/Brussels".
+    dayfirst
+        Whether 01/02/2025 is the first of February.
+    interval
+        The time over which each energy reading was counted, such as "15min".
+    resample
+        Average the meters' readings over intervals of this length.
+    decimal
+        "." or ",".
+    encoding
+        Of text files without a byte-order mark, such as "cp1250".
+    """
+    settings = make_layout(
+        layout,
+        {
+            "meters": meters,
+            "match": match,
+            "columns": columns,
+            "generation_positive": generation_positive,
+            "nominal_v": nominal_v,
+            "timezone": timezone,
+            "dayfirst": dayfirst,
+            "interval": interval,
+            "resample": resample,
+            "decimal": decimal,
+            "encoding": encoding,
+        },
+    )
+    if not (isinstance(net, Mapping) and isinstance(net.get("bus"), pd.DataFrame)):
+        raise OptionError(f"The second argument must be a pandapower net, not {type(net).__name__}.")
+    if _is_standard_already(source) and settings.timezone is None and not settings.columns:
+        table = source.copy(deep=False)  # the same arrays, with notes of its own
+        table.attrs = {"notes": list(source.attrs.get("notes", []))}
+        return table
+
+    from pp_lineid.files.joining import Reader
+
+    return Reader(net, settings).read(source)
 
 
-def read_measurements(source: Any, net: "pandapowerNet") -> pd.DataFrame:
-    """Return the standard table. `table.attrs["notes"]` lists what was inferred or left out."""
-    if not isinstance(source, pd.DataFrame):
-        path = Path(source)
-        source = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
-    missing = [name for name in STANDARD_COLUMNS if name not in source]
-    if missing:
-        raise MeasurementError(f"The table lacks the columns {', '.join(missing)}.")
-    table = source.copy(deep=False)
-    table.attrs = {"notes": list(source.attrs.get("notes", []))}
-    return table
+def _is_standard_already(source: Any) -> bool:
+    """Judged by the columns' names and types alone, since the table may have ten million rows."""
+    if not isinstance(source, pd.DataFrame) or not source.columns.is_unique or "unit" in source:
+        return False
+    kinds = {name: dtype.kind for name, dtype in source.dtypes.items()}
+    required = {
+        "time": "Miuf",
+        "measurement_type": "OU",
+        "element_type": "OU",
+        "element": "iu",
+        "value": "fiu",
+    }
+    is_typed = all(kinds.get(name, "?") in allowed for name, allowed in required.items())
+    return is_typed and kinds.get("std_dev", "f") in "fiu"

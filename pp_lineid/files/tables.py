@@ -52,8 +52,8 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
             yield scratch
     except OSError as error:
         raise LineIdError(
-            f"Cannot write {path}: {error.strerror or error}. Check that the folder is writable and has room, "
-            "and that no other program holds the file open."
+            f"Cannot write {path}: {error.strerror or error}. Check that the folder is writable, "
+            "that the disk has room and that no other program holds the file open."
         ) from error
 
 

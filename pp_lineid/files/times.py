@@ -1,0 +1,262 @@
+"""Time stamps in any spelling, step numbers, and local clocks that change twice a year."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pp_lineid.errors import MeasurementError
+from pp_lineid.files.cells import NUMBER, Cells, labels_of
+from pp_lineid.files.layout import Layout
+from pp_lineid.files.notes import Notes
+from pp_lineid.files.vocabulary import TIME_WORDS, Words
+
+CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm])?")
+NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)[ T,]*(.*)")
+OFFSET = re.compile(r"(:\d\d|T\d{4,6})([.,]\d+)?\s*([AP]M\s*)?(Z|[-+]\d\d(:?\d\d)?)$", re.IGNORECASE)
+ZONE_NAME = re.compile(r"(?<=[\dM])\s*\(?\b(?![AP]M)([A-Z]{3,4})\)?([-+]\d\d:?\d\d)?$")
+ZONE_HOURS = {
+    "UTC": 0,
+    "GMT": 0,
+    "WET": 0,
+    "WEST": 1,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+    "EET": 2,
+    "EEST": 3,
+}
+EPOCH_UNITS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}  # September 2001 in each unit
+HOUR = pd.Timedelta(hours=1)
+
+
+def read_times(cells: Cells, columns: Sequence[tuple[int, Words]], layout: Layout, notes: Notes) -> pd.Index:
+    """Each row's time, from the columns that speak of time: stamps, or a date and a clock, or step numbers.
+
+    Stamps with an offset come back in UTC, others as they are; NaT or NaN marks a row without a time.
+    """
+    clocks = [position for position, _ in columns if _holds_clock(cells.columns[position])]
+    others = [(position, words) for position, words in columns if position not in clocks]
+    if not others:
+        raise MeasurementError(
+            f"'{cells.headers[clocks[0]]}' in {cells.name} holds times of day, but no column holds the date. "
+            'Name it with columns={"its header": "date"}.'
+        )
+    position, words = min(others, key=lambda other: (_is_step(other[1]), "utc" not in other[1]))
+    column, where = cells.columns[position], f"'{cells.headers[position]}' in {cells.name}"
+    if column.dtype.kind == "M" and not clocks:
+        times = pd.DatetimeIndex(column).as_unit("ns")
+    else:
+        codes, texts = labels_of(column)
+        if clocks:
+            codes, texts = _with_clock(codes, texts, cells.columns[clocks[0]])
+        distinct = _parse(texts, words, layout, where, notes)
+        unreadable = distinct.isna() & (np.array(texts) != "")
+        if unreadable[codes].mean() > 0.5:
+            raise MeasurementError(
+                f"{where} holds {texts[unreadable.argmax()][:40]!r}, which is neither a date with a time nor a "
+                'step number. Write it like 2025-01-31 14:15, or name the right column with columns={"its header": "time"}.'
+            )
+        times = distinct[codes]
+    if not isinstance(times, pd.DatetimeIndex):
+        return times
+    if times.tz is not None:
+        return times.tz_convert("UTC")
+    return times.tz_localize("UTC") if {"utc", "gmt"} & set(words) else times
+
+
+def _is_step(words: Words) -> bool:
+    return any(TIME_WORDS.get(word) == "step" for word in words)
+
+
+def _holds_clock(column: pd.Series) -> bool:
+    _, texts = labels_of(column.iloc[:50])
+    return 2 * sum(bool(CLOCK.fullmatch(text)) for text in texts) >= max(1, len(texts) - 1)
+
+
+def _with_clock(codes: np.ndarray, dates: list[str], clock: pd.Series) -> tuple[np.ndarray, list[str]]:
+    clock_codes, clocks = labels_of(clock)
+    dates = [_serial_date(date) or date.removesuffix("00:00:00").rstrip(" T") for date in dates]
+    codes, pairs = pd.factorize(codes * len(clocks) + clock_codes)
+    parts = [(dates[pair // len(clocks)], clocks[pair % len(clocks)]) for pair in pairs]
+    return codes, [f"{date} {time}" if date and time else "" for date, time in parts]
+
+
+def _serial_date(text: str) -> str | None:
+    is_serial = len(text) == 5 and text.isdecimal()
+    return str((pd.Timestamp("1899-12-30") + pd.Timedelta(days=int(text))).date()) if is_serial else None
+
+
+def _parse(texts: list[str], words: Words, layout: Layout, where: str, notes: Notes) -> pd.Index:
+    texts = [unicodedata.normalize("NFKC", text) for text in texts]
+    numbers = pd.to_numeric(
+        pd.Series([text.replace(",", ".") if NUMBER.fullmatch(text) else None for text in texts]),
+        errors="coerce",
+    )
+    if 2 * numbers.notna().sum() >= max(1, sum(map(bool, texts))):
+        return _from_numbers(pd.Index(numbers, dtype=float), words, where, notes)
+    texts = [_with_offset(text, layout, where) for text in texts]
+    dates = [NUMERIC_DATE.fullmatch(text) for text in texts]
+    if not any(dates):
+        return _from_text(texts, where)
+    orders = [True, False] if layout.dayfirst is None else [layout.dayfirst]
+    if layout.dayfirst is None and all(date[2] == "." for date in dates if date):
+        orders = [True]  # nobody puts the month first with dots
+    readings = [
+        _from_text(
+            [_iso(date, dayfirst) if date else text for date, text in zip(dates, texts, strict=True)], where
+        )
+        for dayfirst in orders
+    ]
+    example = next(date[0] for date in dates if date)
+    return readings[0] if len(readings) == 1 else _likelier(readings[0], readings[1], example, where, notes)
+
+
+def _from_numbers(numbers: pd.Index, words: Words, where: str, notes: Notes) -> pd.Index:
+    known = numbers.dropna()
+    low, high = known.min(), known.max()
+    if _is_step(words):
+        return numbers
+    for spelling, digits in (("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14)):
+        if 1990 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100:
+            return pd.to_datetime(numbers.map("{:.0f}".format), format=spelling, errors="coerce")
+    for unit, start in EPOCH_UNITS.items():
+        if start <= low <= high < 4 * start:
+            notes.add(f"Read as Unix time in {unit}: {{items}}.", where)
+            return pd.to_datetime(numbers, unit=unit, utc=True).round("us")
+    if 30_000 < low <= high < 70_000 and (known % 1 != 0).any():
+        notes.add("Read as a spreadsheet's day numbers: {items}.", where)
+        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
+    return numbers
+
+
+def _with_offset(text: str, layout: Layout, where: str) -> str:
+    """Turn `CEST` into `+02:00`. An abbreviation that several zones share needs `timezone`."""
+    zone = ZONE_NAME.search(text)
+    if not zone or ":" not in text:
+        return text
+    if zone[1] in ZONE_HOURS:
+        return text[: zone.start()] + (zone[2] or f"+{ZONE_HOURS[zone[1]]:02}:00")
+    if layout.timezone is None:
+        raise MeasurementError(
+            f'{where} holds {text!r}, and {zone[1]} may be several zones. Give one, like timezone="America/Chicago".'
+        )
+    return text[: zone.start()]
+
+
+def _iso(date: re.Match[str], dayfirst: bool) -> str:
+    day, month = (date[1], date[3]) if dayfirst else (date[3], date[1])
+    if int(month) > 12:
+        return "?"
+    return f"{date[4] if len(date[4]) == 4 else '20' + date[4]}-{month:0>2}-{day:0>2} {date[5]}".strip()
+
+
+def _from_text(texts: list[str], where: str) -> pd.DatetimeIndex:
+    series = pd.Series(texts, dtype=object)
+    ends_day = series.str.contains(r"[ T]24:00")
+    series = series.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True)
+    times = pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce").astype("datetime64[ns, UTC]")
+    # Month names and AM or PM take the slow road. Without a year, pandas would put in this one.
+    other = times.isna() & series.str.contains(r"\d{4}|\d-[A-Za-z]{3}-\d\d")
+    if other.any():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            times[other] = pd.to_datetime(series[other], format="mixed", utc=True, errors="coerce")
+    times += pd.to_timedelta(ends_day.astype(int), unit="D")
+    has_offset = series[times.notna()].map(lambda text: bool(OFFSET.search(text))).astype(bool)
+    if has_offset.any() and not has_offset.all():
+        raise MeasurementError(
+            f"{where} mixes times with an offset from UTC ({texts[has_offset.idxmax()]!r}) and without "
+            f"({texts[has_offset.idxmin()]!r}). Write them all in one way."
+        )
+    return pd.DatetimeIndex(times) if has_offset.any() else pd.DatetimeIndex(times).tz_localize(None)
+
+
+def _likelier(
+    day_first: pd.DatetimeIndex, month_first: pd.DatetimeIndex, example: str, where: str, notes: Notes
+) -> pd.DatetimeIndex:
+    if day_first.equals(month_first):
+        return day_first
+    valid = day_first.notna(), month_first.notna()
+    if (valid[0] >= valid[1]).all() != (valid[1] >= valid[0]).all():
+        return day_first if valid[0].sum() > valid[1].sum() else month_first
+    for order, times, other in (("day", day_first, month_first), ("month", month_first, day_first)):
+        if (valid[0] == valid[1]).all() and _days_follow(times) and not _days_follow(other):
+            notes.add(
+                f"Dates were read {order} first, since only then do the days follow on: {{items}}.", where
+            )
+            return times
+    raise MeasurementError(
+        f"{where} holds dates such as {example!r}, and the others do not tell whether the day or the month comes "
+        "first. Give dayfirst=True or dayfirst=False."
+    )
+
+
+def _days_follow(times: pd.DatetimeIndex) -> bool:
+    days = times.dropna().normalize().unique()
+    return (days.max() - days.min()).days < len(days)
+
+
+def to_utc(times: pd.Index, series: np.ndarray, zone: str | None, name: str, notes: Notes) -> pd.Index:
+    """Settle the clock changes. Rows with one number in `series` are one meter's register, in the file's order.
+
+    In the hour that comes twice, the first of two equal stamps is summer time. A stamp that cannot be placed is NaT.
+    """
+    if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
+        return times
+    if zone is None:
+        return _without_repeated_hour(times, series, name, notes)
+    placed = times.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
+    twice = placed.isna() & times.notna()
+    _require_no_skipped_hour(times[~twice].dropna().unique(), zone, name)
+    rows = pd.DataFrame({"series": series[twice], "time": times[twice]})
+    equal = rows.groupby(["series", "time"])["time"]
+    is_summer, paired = np.zeros((2, len(times)), bool)
+    is_summer[twice] = equal.cumcount() == (1 if twice.any() and _runs_backwards(times, series) else 0)
+    paired[twice] = equal.transform("size") == 2
+    notes.count(
+        "Rows in the hour when clocks go back were left out, since their stamps do not come exactly twice: {n} in {items}.",
+        (twice & ~paired).sum(),
+        name,
+    )
+    placed = times.tz_localize(zone, ambiguous=is_summer, nonexistent="shift_forward")
+    return placed.where(~twice | paired).tz_convert("UTC")
+
+
+def _runs_backwards(times: pd.DatetimeIndex, series: np.ndarray) -> bool:
+    steps = pd.Series(times).groupby(series).diff()
+    return bool((steps < pd.Timedelta(0)).sum() > (steps > pd.Timedelta(0)).sum())
+
+
+def _require_no_skipped_hour(stamps: pd.DatetimeIndex, zone: str, name: str) -> None:
+    """02:00 may stand for 03:00, at the end of an interval. Both in one file mean that the clock did not change."""
+    if stamps.tz_localize(zone, nonexistent="shift_forward").has_duplicates:
+        skipped = stamps[stamps.tz_localize(zone, nonexistent="NaT").isna()].min()
+        raise MeasurementError(
+            f"{name} has readings at {skipped}, a time that clocks in {zone} skip. If the meters keep winter time "
+            'all year, give that offset, like timezone="+01:00".'
+        )
+
+
+def _without_repeated_hour(
+    times: pd.DatetimeIndex, series: np.ndarray, name: str, notes: Notes
+) -> pd.DatetimeIndex:
+    """Without a zone, the hour that comes twice is known by its repeats, in a weekend's night in spring or autumn."""
+    distinct = times.dropna().unique()
+    nights = distinct[(distinct.dayofweek == 6) & (distinct.hour < 4) & distinct.month.isin([4, 10, 11])]
+    candidate = times.isin(nights)
+    rows = pd.DataFrame({"series": series[candidate], "time": times[candidate]})
+    repeats = rows.duplicated(keep=False).groupby(rows["time"]).mean()
+    repeated = pd.DatetimeIndex(repeats.index[repeats > 0.5])
+    spans = pd.Series(repeated).groupby(repeated.date).transform(lambda day: day.max() - day.min() <= HOUR)
+    left_out = times.isin(repeated[spans.to_numpy(dtype=bool)])
+    notes.count(
+        'Rows in the hour when clocks go back were left out: {n} in {items}. To keep them, give a zone, like timezone="Europe/Brussels".',
+        left_out.sum(),
+        name,
+    )
+    return times.where(~left_out)

@@ -1,0 +1,123 @@
+"""From a meter's units to pandapower's: volts to per unit, energy to power."""
+
+import numpy as np
+import pandas as pd
+
+from pp_lineid.errors import MeasurementError
+from pp_lineid.files.layout import Layout
+from pp_lineid.files.notes import Notes
+from pp_lineid.files.shapes import Recording
+from pp_lineid.files.vocabulary import UNITS
+
+HOUR = pd.Timedelta(hours=1)
+USUAL_STEPS = pd.to_timedelta([1, 2, 5, 10, 15, 20, 30, 60], unit="min")
+VOLTAGE_BAND = 0.25  # any wider, and line-to-line and line-to-neutral would overlap
+
+
+def per_unit_factor(
+    values: np.ndarray, unit: str | None, vn_kv: float, layout: Layout, where: str, notes: Notes
+) -> float:
+    """The typical reading tells line-to-line from line-to-neutral, and the unit if none is given."""
+    live = values[values > 0]
+    if unit == "pu" or not len(live):
+        return 1.0
+    typical = float(np.median(live))
+    bases_v = {"line to line": 1e3 * vn_kv, "line to neutral": 1e3 * vn_kv / np.sqrt(3)}
+    if layout.nominal_v:  # other voltage levels may still go by their rating
+        bases_v = {"": layout.nominal_v, **bases_v}
+    bases = {} if unit else {"per unit": 1.0}
+    for name in [unit] if unit else ["v", "kv"]:
+        symbol = {"v": "V", "kv": "kV"}[name]
+        bases |= {f"{symbol} {kind}".strip(): base / UNITS[name].factor for kind, base in bases_v.items()}
+    fitting = [name for name, base in bases.items() if abs(typical / base - 1) < VOLTAGE_BAND]
+    is_split_phase = not layout.nominal_v and 0.22 <= vn_kv <= 0.25 and 108 < typical < 130
+    if not fitting or is_split_phase:
+        raise MeasurementError(
+            f"{where} reads about {typical:.4g}, which is neither the line-to-line nor the line-to-neutral voltage "
+            f"of its {vn_kv:g} kV bus. Check the meter's bus and unit, or give the reading that stands for 1 pu, "
+            "like nominal_v=120."
+        )
+    if not (unit and layout.nominal_v):
+        notes.add(f"Voltages at {vn_kv:g} kV buses were read as {fitting[0]}.")
+    return 1 / bases[fitting[0]]
+
+
+def on_grid(values: pd.Series, where: str, notes: Notes) -> pd.Series:
+    """Stamps that are a few seconds off a usual step are moved onto it, so that meters share their times."""
+    times = values.index
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 3 or not (times.asi8 % (60 * 10**9)).any():
+        return values
+    spacing = times.unique().sort_values().diff().median()
+    for step in USUAL_STEPS:
+        if abs(spacing - step) < 0.1 * step and (abs(times - times.round(step)) <= 0.1 * step).mean() > 0.95:
+            notes.add(f"Time stamps were rounded to {spoken(step)} under {{items}}.", where)
+            return values.set_axis(times.round(step))
+    return values
+
+
+def is_cumulative(energies: list[Recording]) -> bool:
+    """Whether a meter's energy registers count up for ever, rather than for one interval."""
+    rises = []
+    for recording in energies:
+        counts = recording.values.dropna().sort_index().to_numpy()
+        steps = np.diff(counts[counts != 0])  # a zero among counter readings is a failed read
+        if (steps < 0).sum() > 0.05 * (steps > 0).sum():
+            return False
+        n_rises = (steps > 0).sum()
+        rises.append(n_rises >= 12 or (n_rises >= 2 and counts.max() > 100 * steps.max()))
+    return any(rises)
+
+
+def to_power(
+    recording: Recording, values: pd.Series, cumulative: bool, layout: Layout, notes: Notes
+) -> pd.Series:
+    """Mean power, stamped at the interval's start where the file tells start from end."""
+    where = recording.where
+    if cumulative:
+        values = values.groupby(level=0).mean()
+        values = values.mask(values.eq(0) & values.cummax().gt(0))
+        values = values.mask(values.eq(0) & (values.shift(-1) > 100 * values.mask(values.eq(0)).diff().max()))
+    interval = layout.interval or _stated_interval(recording) or _usual_spacing(values.index, where)
+    if not layout.interval:
+        notes.add(f"Energy was turned into power over {spoken(interval)} under {{items}}.", where)
+    if cumulative:
+        notes.add("Read as counters, whose rise to the next reading is the energy: {items}.", where)
+        spacing = pd.Series(values.index, index=values.index).diff().shift(-1)
+        rise = values.diff().shift(-1)
+        is_next = spacing == (interval if isinstance(values.index, pd.DatetimeIndex) else 1)
+        return rise.where(is_next & (rise >= 0)).iloc[:-1] / (interval / HOUR)
+    if recording.stamped_at_end and isinstance(values.index, pd.DatetimeIndex):
+        notes.add("Energy stamped at its interval's end was moved to the start: {items}.", where)
+        values = values.set_axis(values.index - interval)
+    if layout.interval or recording.spans is None:
+        return values / (interval / HOUR)
+    spans = pd.TimedeltaIndex(recording.spans).round("min" if interval >= USUAL_STEPS[0] else "s")
+    over_clock_change = abs(spans - interval) == HOUR
+    return values / (spans.where(~over_clock_change & (spans > pd.Timedelta(0)), interval) / HOUR).to_numpy()
+
+
+def _stated_interval(recording: Recording) -> pd.Timedelta | None:
+    if recording.spans is None:
+        return None
+    usual = pd.Series(recording.spans).mode()
+    if not len(usual) or usual.iloc[-1] <= pd.Timedelta(0):
+        return None
+    return usual.iloc[-1].round("min" if usual.iloc[-1] > pd.Timedelta(seconds=58) else "s")  # 00:14:59
+
+
+def _usual_spacing(times: pd.Index, where: str) -> pd.Timedelta:
+    spacings = pd.Series(times.unique().sort_values()).diff().dropna()
+    if isinstance(times, pd.DatetimeIndex) and len(spacings):
+        usual = spacings.mode().iloc[0]
+        run_lengths = spacings.groupby(spacings.ne(spacings.shift()).cumsum()).transform("size")
+        if not (spacings.ne(usual) & (run_lengths >= 12)).any() and spacings.eq(usual).mean() >= 0.5:
+            return usual
+    raise MeasurementError(
+        f"{where} is energy, but its times do not tell how long each interval is. Give it, like "
+        'interval="15min". If it changes within the file, split the file there.'
+    )
+
+
+def spoken(duration: pd.Timedelta) -> str:
+    seconds = duration.total_seconds()
+    return f"{seconds / 60:g} min" if seconds >= 60 else f"{seconds:g} s"
