@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pp_lineid.errors import OptionError
-from pp_lineid.files.layout import make_layout
+from pp_lineid.files.reader.layout import make_layout
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -92,7 +92,7 @@ def read_measurements(
         table.attrs = {"notes": list(source.attrs.get("notes", []))}
         return table
 
-    from pp_lineid.files.joining import Reader
+    from pp_lineid.files.reader.joining import Reader
 
     return Reader(net, settings).read(source)
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError, listed
-from pp_lineid.files import limits
-from pp_lineid.files.cells import NoReadingsError, labels_of
-from pp_lineid.files.channels import Channel
-from pp_lineid.files.meters import key_of
-from pp_lineid.files.numbers import decimal_mark, read_numbers
-from pp_lineid.files.shapes import Table, row_groups
-from pp_lineid.files.units import per_unit_factor
-from pp_lineid.files.vocabulary import UNITS
+from pp_lineid.files.reader import limits
+from pp_lineid.files.reader.cells import NoReadingsError, labels_of
+from pp_lineid.files.reader.channels import Channel
+from pp_lineid.files.reader.meters import key_of
+from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
+from pp_lineid.files.reader.shapes import Table, row_groups
+from pp_lineid.files.reader.units import per_unit_factor
+from pp_lineid.files.reader.vocabulary import UNITS
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -67,7 +67,8 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
         "Rows without a value were left out: {n} in {items}.", (is_placed & ~has_value).sum(), cells.name
     )
     notes.count(
-        "Rows without a type, or whose element is neither an index nor one element's name, were left out: {n} in {items}.",
+        "Rows without a type, or whose element is neither an index nor one element's name, were left out: "
+        "{n} in {items}.",
         (is_placed & has_value & ~is_labelled[groups]).sum(),
         cells.name,
     )
@@ -121,7 +122,8 @@ def _convert_units(
         unit, where = UNITS.get(name), f"{channel.element_type} {channel.element:.0f} in {table.cells.name}"
         if unit is None or unit.is_energy or unit.quantity != channel.measurement_type:
             raise MeasurementError(
-                f"{where} has the unit {channel.unit!r} for {channel.measurement_type!r}. The standard table takes "
+                f"{where} has the unit {channel.unit!r} for {channel.measurement_type!r}. The standard table "
+                "takes "
                 "pu, V, kV, deg, rad, W, kW, MW, var, kvar, Mvar, A and kA, each for its own quantity."
             )
         factor = unit.factor

@@ -9,18 +9,24 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files import limits
-from pp_lineid.files.cells import Cells, NoReadingsError, frame_cells
-from pp_lineid.files.channels import Channel, to_channels, with_phases_as_powers_have
-from pp_lineid.files.layout import Layout
-from pp_lineid.files.meters import Directory
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.output_writer import is_writer_path, read_writer
-from pp_lineid.files.shapes import Recording, Table, read_recordings
-from pp_lineid.files.sources import Opener, flatten, reading_files
-from pp_lineid.files.standard import LABELS, from_channels, is_standard, read_standard, require_one_clock
-from pp_lineid.files.units import spoken
-from pp_lineid.files.vocabulary import Glossary
+from pp_lineid.files.reader import limits
+from pp_lineid.files.reader.cells import Cells, NoReadingsError, frame_cells
+from pp_lineid.files.reader.channels import Channel, to_channels, with_phases_as_powers_have
+from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meters import Directory
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.output_writer import is_writer_path, read_writer
+from pp_lineid.files.reader.shapes import Recording, Table, read_recordings
+from pp_lineid.files.reader.sources import Opener, flatten, reading_files
+from pp_lineid.files.reader.standard import (
+    LABELS,
+    from_channels,
+    is_standard,
+    read_standard,
+    require_one_clock,
+)
+from pp_lineid.files.reader.units import spoken
+from pp_lineid.files.reader.vocabulary import Glossary
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -124,7 +130,8 @@ class Reader:
             map(pd.notna, steps.values())
         ):
             self.notes.add(
-                f"Voltages (every {spoken(steps['v'])} from {times['v'][0]}) and powers (every {spoken(steps['p'])} "
+                f"Voltages (every {spoken(steps['v'])} from {times['v'][0]}) and powers (every "
+                f"{spoken(steps['p'])} "
                 f"from {times['p'][0]}) share few of their times. resample= averages them onto one grid."
             )
 

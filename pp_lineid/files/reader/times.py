@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.cells import NUMBER, Cells, labels_of
-from pp_lineid.files.layout import Layout
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.vocabulary import TIME_WORDS, Words
+from pp_lineid.files.reader.cells import NUMBER, Cells, labels_of
+from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.vocabulary import TIME_WORDS, Words
 
 CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm])?")
 NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)[ T,]*(.*)")
@@ -58,8 +58,10 @@ def read_times(cells: Cells, columns: Sequence[tuple[int, Words]], layout: Layou
         unreadable = distinct.isna() & (np.array(texts) != "")
         if unreadable[codes].mean() > 0.5:
             raise MeasurementError(
-                f"{where} holds {texts[unreadable.argmax()][:40]!r}, which is neither a date with a time nor a "
-                'step number. Write it like 2025-01-31 14:15, or name the right column with columns={"its header": "time"}.'
+                f"{where} holds {texts[unreadable.argmax()][:40]!r}, which is neither a date with a time nor "
+                "a "
+                "step number. Write it like 2025-01-31 14:15, or name the right column with "
+                'columns={"its header": "time"}.'
             )
         times = distinct[codes]
     if not isinstance(times, pd.DatetimeIndex):
@@ -143,7 +145,8 @@ def _with_offset(text: str, layout: Layout, where: str) -> str:
         return text[: zone.start()] + (zone[2] or f"+{ZONE_HOURS[zone[1]]:02}:00")
     if layout.timezone is None:
         raise MeasurementError(
-            f'{where} holds {text!r}, and {zone[1]} may be several zones. Give one, like timezone="America/Chicago".'
+            f"{where} holds {text!r}, and {zone[1]} may be several zones. Give one, like "
+            'timezone="America/Chicago".'
         )
     return text[: zone.start()]
 
@@ -191,7 +194,8 @@ def _likelier(
             )
             return times
     raise MeasurementError(
-        f"{where} holds dates such as {example!r}, and the others do not tell whether the day or the month comes "
+        f"{where} holds dates such as {example!r}, and the others do not tell whether the day or the month "
+        "comes "
         "first. Give dayfirst=True or dayfirst=False."
     )
 
@@ -219,7 +223,8 @@ def to_utc(times: pd.Index, series: np.ndarray, zone: str | None, name: str, not
     is_summer[twice] = equal.cumcount() == (1 if twice.any() and _runs_backwards(times, series) else 0)
     paired[twice] = equal.transform("size") == 2
     notes.count(
-        "Rows in the hour when clocks go back were left out, since their stamps do not come exactly twice: {n} in {items}.",
+        "Rows in the hour when clocks go back were left out, since their stamps do not come exactly twice: "
+        "{n} in {items}.",
         (twice & ~paired).sum(),
         name,
     )
@@ -237,7 +242,8 @@ def _require_no_skipped_hour(stamps: pd.DatetimeIndex, zone: str, name: str) -> 
     if stamps.tz_localize(zone, nonexistent="shift_forward").has_duplicates:
         skipped = stamps[stamps.tz_localize(zone, nonexistent="NaT").isna()].min()
         raise MeasurementError(
-            f"{name} has readings at {skipped}, a time that clocks in {zone} skip. If the meters keep winter time "
+            f"{name} has readings at {skipped}, a time that clocks in {zone} skip. If the meters keep winter "
+            "time "
             'all year, give that offset, like timezone="+01:00".'
         )
 
@@ -255,7 +261,8 @@ def _without_repeated_hour(
     spans = pd.Series(repeated).groupby(repeated.date).transform(lambda day: day.max() - day.min() <= HOUR)
     left_out = times.isin(repeated[spans.to_numpy(dtype=bool)])
     notes.count(
-        'Rows in the hour when clocks go back were left out: {n} in {items}. To keep them, give a zone, like timezone="Europe/Brussels".',
+        "Rows in the hour when clocks go back were left out: {n} in {items}. To keep them, give a zone, like "
+        'timezone="Europe/Brussels".',
         left_out.sum(),
         name,
     )

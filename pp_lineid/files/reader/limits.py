@@ -13,7 +13,8 @@ LABEL_COLUMNS = 12  # the most that a table spends on time, meter, unit and the 
 def require_at_most(amount: int, limit: int, what: str, name: str) -> None:
     if amount > limit:
         raise MeasurementError(
-            f"{name} is too large: it has more than {limit:,} {what}. Split it by feeder, or take a shorter period."
+            f"{name} is too large: it has more than {limit:,} {what}. Split it by feeder, or take a shorter "
+            "period."
         )
 
 
@@ -29,5 +30,6 @@ def require_grid_fits(n_steps: int, n_channels: int, n_readings: int) -> None:
         raise MeasurementError(
             f"{n_readings:,} readings at {n_steps:,} different times on {n_channels:,} channels would fill a "
             f"table of {n_steps * n_channels:,} cells; the limit is {MOST_READINGS:,}. If the meters do not "
-            'share their time stamps, put them on one grid with resample="15min". Otherwise take a shorter period.'
+            'share their time stamps, put them on one grid with resample="15min". Otherwise take a shorter '
+            "period."
         )

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.layout import Layout
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.shapes import Recording
-from pp_lineid.files.vocabulary import UNITS
+from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.shapes import Recording
+from pp_lineid.files.reader.vocabulary import UNITS
 
 HOUR = pd.Timedelta(hours=1)
 USUAL_STEPS = pd.to_timedelta([1, 2, 5, 10, 15, 20, 30, 60], unit="min")
@@ -33,8 +33,10 @@ def per_unit_factor(
     is_split_phase = not layout.nominal_v and 0.22 <= vn_kv <= 0.25 and 108 < typical < 130
     if not fitting or is_split_phase:
         raise MeasurementError(
-            f"{where} reads about {typical:.4g}, which is neither the line-to-line nor the line-to-neutral voltage "
-            f"of its {vn_kv:g} kV bus. Check the meter's bus and unit, or give the reading that stands for 1 pu, "
+            f"{where} reads about {typical:.4g}, which is neither the line-to-line nor the line-to-neutral "
+            "voltage "
+            f"of its {vn_kv:g} kV bus. Check the meter's bus and unit, or give the reading that stands for 1 "
+            "pu, "
             "like nominal_v=120."
         )
     if not (unit and layout.nominal_v):

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.cells import Cells
-from pp_lineid.files.notes import Notes
+from pp_lineid.files.reader.cells import Cells
+from pp_lineid.files.reader.notes import Notes
 
 BLANKS = ["", "-", "--", "nan", "na", "n/a", "null", "none"]
 SAMPLE_ROWS = 2000
@@ -58,7 +58,8 @@ def read_numbers(cells: Cells, position: int, decimal: str, unit: str | None, no
     )
     if unreadable.sum() > np.isfinite(values).sum():
         raise MeasurementError(
-            f"Most cells of a column hold no number, such as {example}. Give decimal= if the mark is the cause, "
+            f"Most cells of a column hold no number, such as {example}. Give decimal= if the mark is the "
+            "cause, "
             f'or columns={{"{cells.headers[position]}": "ignore"}}.'
         )
     notes.count("Cells that hold no number were left out: {n}, such as {items}.", unreadable.sum(), example)

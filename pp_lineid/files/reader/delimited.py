@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files import limits
-from pp_lineid.files.cells import HEAD_ROWS, Cells, NoReadingsError, find_header
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.vocabulary import Glossary
+from pp_lineid.files.reader import limits
+from pp_lineid.files.reader.cells import HEAD_ROWS, Cells, NoReadingsError, find_header
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.vocabulary import Glossary
 
 SEPARATORS = "\t;|,"  # on a tie the comma loses: it may be the decimal mark
 BLOCK_BYTES = 2**23

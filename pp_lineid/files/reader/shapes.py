@@ -12,13 +12,21 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError, listed
-from pp_lineid.files.cells import DATE, Cells, NoReadingsError, labels_of
-from pp_lineid.files.layout import Layout
-from pp_lineid.files.meters import Directory, key_of, key_of_words
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.numbers import decimal_mark, read_numbers
-from pp_lineid.files.times import read_times, to_utc
-from pp_lineid.files.vocabulary import TIME_WORDS, Glossary, Meaning, Words, meaning_of, role_of, words_of
+from pp_lineid.files.reader.cells import DATE, Cells, NoReadingsError, labels_of
+from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meters import Directory, key_of, key_of_words
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
+from pp_lineid.files.reader.times import read_times, to_utc
+from pp_lineid.files.reader.vocabulary import (
+    TIME_WORDS,
+    Glossary,
+    Meaning,
+    Words,
+    meaning_of,
+    role_of,
+    words_of,
+)
 
 NO_CONSUMPTION = re.compile(r"\b(no|geen|kein|pas de) (consumption|verbruik|verbrauch|consommation)\b")
 ESTIMATED = re.compile(r"\b(estimated|geschat|geschatzt|estime|ersatzwert|substitute)\b")
@@ -106,8 +114,10 @@ def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording]
             found.append((position, rows, label, " ".join(others), meaning, described))
     if not found:
         raise NoReadingsError(
-            f"{cells.name} has no column or register that is known as a voltage, power, energy or current. It has "
-            f'{listed(reader.unused or cells.headers)}. Say what they are, like columns={{"Spg": "voltage V"}}.'
+            f"{cells.name} has no column or register that is known as a voltage, power, energy or current. "
+            "It has "
+            f"{listed(reader.unused or cells.headers)}. Say what they are, like "
+            f'columns={{"Spg": "voltage V"}}.'
         )
     reader.note_unused()
 
@@ -154,7 +164,8 @@ def _find_time(table: Table) -> None:
         or not labels_of(cells.columns[0].iloc[:1])[1][0]
     ):
         raise NoReadingsError(
-            f"{cells.name} has no column of times or steps among {listed(map(repr, filter(None, cells.headers)))}. "
+            f"{cells.name} has no column of times or steps among "
+            f"{listed(map(repr, filter(None, cells.headers)))}. "
             'Name it, like columns={"Zeitraum": "time"}.'
         )
     table.roles[0] = "time"
@@ -242,7 +253,8 @@ class _Columns:
     def note_unused(self) -> None:
         if self.unused:
             self._table.notes.add(
-                "Columns and registers that were not used: {items}. If one holds readings, name it in columns=.",
+                "Columns and registers that were not used: {items}. If one holds readings, name it in "
+                "columns=.",
                 *self.unused,
             )
 
@@ -322,7 +334,8 @@ class _Columns:
             if first != position and meaning.phase != "between":
                 raise MeasurementError(
                     f"In {self._table.cells.name}, both '{headers[first]}' and '{headers[position]}' read as "
-                    f'{meaning.describe()}. Tell them apart, or leave one out with columns={{"{headers[position]}": "ignore"}}.'
+                    f"{meaning.describe()}. Tell them apart, or leave one out with "
+                    f'columns={{"{headers[position]}": "ignore"}}.'
                 )
 
 

@@ -12,11 +12,11 @@ from typing import Any
 import pandas as pd
 
 from pp_lineid.errors import LineIdError, MeasurementError
-from pp_lineid.files import limits
-from pp_lineid.files.cells import HEAD_ROWS, Cells, NoReadingsError, find_header, frame_cells
-from pp_lineid.files.delimited import read_delimited
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.vocabulary import Glossary
+from pp_lineid.files.reader import limits
+from pp_lineid.files.reader.cells import HEAD_ROWS, Cells, NoReadingsError, find_header, frame_cells
+from pp_lineid.files.reader.delimited import read_delimited
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.vocabulary import Glossary
 
 READING_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".parquet", ".pq")
 REFUSED_SUFFIXES = {
@@ -148,6 +148,7 @@ def flatten(source: Any, title: str = "") -> Iterator[tuple[str, Any]]:
             yield from flatten(part, title)
     else:
         raise MeasurementError(
-            f"Readings cannot be taken from {type(source).__name__}. Give a DataFrame, a path, an OutputWriter, "
+            f"Readings cannot be taken from {type(source).__name__}. Give a DataFrame, a path, an "
+            "OutputWriter, "
             "or a list of them."
         )

@@ -7,9 +7,9 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pp_lineid.errors import MeasurementError, OptionError, listed
-from pp_lineid.files.layout import Layout
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.vocabulary import text_of, words_of
+from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.vocabulary import text_of, words_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -101,7 +101,8 @@ class Directory:
         unknown = [repr(label) for label in rest if label not in places]
         if not places:
             raise MeasurementError(
-                f"No meter matches a bus index, bus name or load name of the net: {listed(unknown or labels)}. "
+                "No meter matches a bus index, bus name or load name of the net: "
+                f"{listed(unknown or labels)}. "
                 f'Say where they are, like meters={{"{next(iter(labels))}": "bus {self.net.bus.index[-1]}"}}.'
             )
         if unknown:
@@ -165,7 +166,8 @@ class Directory:
             return self._only(meter, _closest(text, named))
         if indexed is None:
             raise OptionError(
-                f"meters= puts {meter!r} at {target!r}, which is not in the net. Give a bus index, the name of a "
+                f"meters= puts {meter!r} at {target!r}, which is not in the net. Give a bus index, the name "
+                "of a "
                 'bus or load, or a place such as "load 3", "bus 4 L2", "line 0 from" or "trafo 0 lv".'
             )
         return indexed
@@ -184,7 +186,8 @@ def _ranked(found: dict[str, dict[str, list[Place]]], n_meters: int, hint: str |
         for label in () if is_clear else sorted(found[way].keys() & best.keys()):
             if not {place.bus for place in best[label]} & {place.bus for place in found[way][label]}:
                 raise MeasurementError(
-                    f"The meter {label!r} is {best[label][0]} by {ways[0]}, but {found[way][label][0]} by {way}. "
+                    f"The meter {label!r} is {best[label][0]} by {ways[0]}, but {found[way][label][0]} by "
+                    f"{way}. "
                     f'Choose with match="{ways[0]}" or match="{way}".'
                 )
     return ways

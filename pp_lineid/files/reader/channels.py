@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files import units
-from pp_lineid.files.layout import Layout
-from pp_lineid.files.meters import GENERATORS, LOADS, SIDES, Place, key_of
-from pp_lineid.files.notes import Notes
-from pp_lineid.files.shapes import Recording
-from pp_lineid.files.vocabulary import UNITS
+from pp_lineid.files.reader import units
+from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meters import GENERATORS, LOADS, SIDES, Place, key_of
+from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.shapes import Recording
+from pp_lineid.files.reader.vocabulary import UNITS
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -65,7 +65,8 @@ def to_channels(
                 )
             else:
                 notes.add(
-                    "Currents were left out at {items}: a current is used only at the end of a line or transformer.",
+                    "Currents were left out at {items}: a current is used only at the end of a line or "
+                    "transformer.",
                     repr(label),
                 )
     return {channel: _joined(channel, series, notes) for channel, series in parts.items()}
@@ -137,7 +138,8 @@ def _in_pandapower_units(
     if meaning.unit is None:
         example = {"p": "kW", "q": "kvar", "i": "A", "va": "deg"}[meaning.quantity]
         raise MeasurementError(
-            f"{recording.where} reads as {meaning.describe()}, but has no unit. Put it into the header, or give it "
+            f"{recording.where} reads as {meaning.describe()}, but has no unit. Put it into the header, or "
+            "give it "
             f'like columns={{"its header": "{meaning.describe()} {example}"}}.'
         )
     values = values * UNITS[meaning.unit].factor
@@ -194,7 +196,8 @@ def _netted(
             nets.append(flows["drawn"] if "drawn" in flows else -flows["fed"])
     if len(nets) > 1:
         notes.add(
-            "Where a meter gives one flow in two ways, power was preferred to energy, and a signed value to import and export: {items}.",
+            "Where a meter gives one flow in two ways, power was preferred to energy, and a signed value to "
+            "import and export: {items}.",
             label,
         )
     return reduce(pd.Series.combine_first, nets)
@@ -211,7 +214,8 @@ def _difference(drawn: pd.Series, fed: pd.Series, label: str, notes: Notes) -> p
     net = drawn.mask(silent[0], 0.0) - fed.mask(silent[1], 0.0)
     notes.add("Import and export were netted at {items}.", label)
     notes.count(
-        "A missing import or export was taken as zero while the power flowed the other way: {n} times, at {items}.",
+        "A missing import or export was taken as zero while the power flowed the other way: {n} times, at "
+        "{items}.",
         silent[0].sum() + silent[1].sum(),
         label,
     )
