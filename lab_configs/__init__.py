@@ -1,0 +1,1 @@
+"""The shipped campaign configs, and the device profiles in `profiles`. This package holds data only."""

@@ -1,0 +1,147 @@
+"""A run's folder, and the journal in it: one line of JSON for each event, on disk before the run goes on."""
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import AwareDatetime, BaseModel
+
+from lab_interface.errors import LabError, bullets
+from lab_interface.lab import Setpoint
+from pp_lineid.files import atomic
+
+FORMAT = 1
+JOURNAL = "journal.jsonl"
+MEASUREMENTS, GAPS = "measurements.csv", "gaps.csv"
+RECORDED_NET, CORRECTED_NET, REPORT = "recorded_net.json", "net.json", "report.html"
+
+
+class Mean(NamedTuple):
+    value: float
+    standard_error: float
+    samples: int
+
+
+class Point(BaseModel):
+    """One finished setpoint."""
+
+    index: int
+    time: AwareDatetime  # when the window began
+    setpoint: dict[str, tuple[float, float]]  # kW and kvar by channel
+    readings: dict[str, dict[str, Mean]]  # by meter and quantity, in V, A, W, var and Hz
+    gaps: dict[str, dict[str, str]]  # why a quantity has no mean
+
+    def kva(self) -> Setpoint:
+        return np.array([complex(*pair) for pair in self.setpoint.values()])
+
+
+class Journal:
+    def __init__(self, folder: Path, fingerprint: dict[str, Any]) -> None:
+        self.path, self._fingerprint = folder / JOURNAL, fingerprint
+        self.points: list[Point] = []
+        self.left_at_zero = True  # False if the last run was killed, or could not reach an emulator
+        if self.path.exists():
+            self._read()
+
+    def begin(self) -> None:
+        if not self.path.exists():
+            header = {"event": "run", "format": FORMAT, "config": self._fingerprint}
+            atomic.write_text(self.path, json.dumps(header) + "\n")
+        self._append({"event": "start", "time": datetime.now(UTC).isoformat()})
+
+    def add(self, point: Point) -> None:
+        self._append({"event": "point", **point.model_dump(mode="json")})
+        self.points.append(point)
+
+    def end(self, reason: str, *, at_zero: bool) -> None:
+        time = datetime.now(UTC).isoformat()
+        self._append({"event": "stop", "time": time, "reason": reason, "at_zero": at_zero})
+
+    def _append(self, event: dict[str, Any]) -> None:
+        with self.path.open("ab") as file:
+            file.write(json.dumps(event).encode() + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _read(self) -> None:
+        content = self.path.read_bytes()
+        lines = content.rstrip().splitlines() or [b""]
+        if len(lines) > 1 and not _is_json(lines[-1]):
+            lines.pop()  # torn by a crash, so its setpoint was never finished
+        for number, line in enumerate(lines, 1):
+            try:
+                self._replay(json.loads(line), is_first=number == 1)
+            except (ValueError, KeyError, TypeError):
+                raise LabError(
+                    f"{self.path}, line {number}, is damaged. Restore the file, or delete it from that line "
+                    "on to measure the rest again."
+                ) from None
+        if (whole := b"\n".join([*lines, b""])) != content:
+            with atomic.replacing(self.path) as scratch:
+                scratch.write_bytes(whole)
+
+    def _replay(self, event: dict[str, Any], *, is_first: bool) -> None:
+        if is_first:
+            if event["format"] > FORMAT:
+                raise LabError(f"{self.path} is from a later release. Upgrade pp-lineid.")
+            self._refuse_changes(event["config"])
+        elif event["event"] == "point":
+            self.points.append(Point.model_validate(event))
+            if self.points[-1].index != len(self.points) - 1:
+                raise ValueError("a point is missing or doubled")
+        self.left_at_zero = event["event"] == "stop" and event["at_zero"]
+
+    def _refuse_changes(self, then: dict[str, Any]) -> None:
+        now = self._fingerprint
+        changes = [
+            f"{key}: was {then.get(key, 'not set')}, is now {now.get(key, 'not set')}"
+            for key in then | now
+            if then.get(key) != now.get(key)
+        ]
+        if changes:
+            heading = f"The config has changed since the run in {self.path.parent} began."
+            raise LabError(bullets(f"{heading} Undo this, or start a new run in another folder:", changes))
+
+
+@contextmanager
+def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
+    """Hold a run's folder against other processes. Nothing in it is overwritten unless it is resumed."""
+    if resume and not folder.is_dir():
+        raise LabError(f"There is no run in {folder} to resume. Check the path, or start without --resume.")
+    if not resume or not (folder / JOURNAL).exists():
+        _refuse_to_overwrite(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = sqlite3.connect(folder / ".lock", timeout=0)
+    except (OSError, sqlite3.Error) as error:
+        raise LabError(f"Cannot write into {folder}: {error}. Choose another folder.") from None
+    # SQLite's is the standard library's one lock that works on every system and dies with its process.
+    with closing(lock):
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError:
+            raise LabError(f"Another process is running the campaign in {folder}. Stop it first.") from None
+        yield
+
+
+def _refuse_to_overwrite(folder: Path) -> None:
+    if (folder / JOURNAL).exists():
+        raise LabError(f"{folder} already holds a run. Go on with it by --resume, or choose another folder.")
+    for name in (MEASUREMENTS, GAPS, RECORDED_NET, CORRECTED_NET, REPORT):
+        if (folder / name).exists():
+            raise LabError(f"A run would overwrite {folder / name}. Choose another folder.")
+
+
+def _is_json(line: bytes) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return False
+    return True

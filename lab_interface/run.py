@@ -1,0 +1,110 @@
+"""From a config to a corrected net."""
+
+import copy
+import logging
+import os
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pp_lineid
+from lab_interface.clock import Clock
+from lab_interface.errors import LabError
+from lab_interface.journal import CORRECTED_NET, GAPS, MEASUREMENTS, RECORDED_NET, REPORT, Journal, claimed
+from lab_interface.lab import Lab, load_lab
+from lab_interface.station import Station
+from pp_lineid.files import atomic
+
+if TYPE_CHECKING:
+    from lab_interface.campaign import Campaign
+
+log = logging.getLogger(__name__)
+
+
+def run_campaign(
+    config: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    simulate: bool = False,
+    resume: bool = False,
+    progress: bool = True,
+) -> Any:
+    """Measure a config's plan, estimate the lines, and return the result of `estimate_line_params`.
+
+    Args:
+        config: The path of a TOML config, or a shipped name such as "gridlab".
+        out: The run's folder. It gets the journal, measurements.csv, net.json and report.html.
+        simulate: Run against a simulated bench, and touch none of the config's addresses.
+        resume: Go on with the run that is in `out`.
+        progress: Show a progress bar.
+
+    Raises:
+        LabError: The run was refused or had to stop. The emulators are at zero.
+        NotAtZeroError: An emulator could not be confirmed at zero.
+        KeyboardInterrupt: Ctrl-C, SIGTERM or the like stopped the run. The emulators are at zero.
+    """
+    lab, folder = load_lab(config), Path(out)
+    with claimed(folder, resume=resume):
+        # pandapower takes seconds to load, so a bad config or folder is refused first.
+        from lab_interface.campaign import Campaign
+
+        campaign = Campaign.checked(lab)
+        journal = _measure(campaign, folder, simulate=simulate, progress=progress)
+        log.info("Estimating the lines from %d setpoints.", len(journal.points))
+        net = copy.deepcopy(campaign.network.net)
+        try:
+            result = pp_lineid.estimate_line_params(net, _save_readings(campaign, journal), progress=False)
+        except pp_lineid.LineIdError as error:
+            raise LabError(f"The readings are safe in {folder}, but the estimate failed: {error}") from error
+        pp_lineid.write_net(net, folder / CORRECTED_NET)
+        result.to_html(folder / REPORT)
+        return result
+
+
+def open_station(lab: Lab, stack: ExitStack) -> tuple[Station, Clock, bool]:
+    """The devices at the config's own addresses, their clock, and whether `simulate` is serving them."""
+    from lab_interface.bench.remote_clock import RemoteClock
+
+    station = stack.enter_context(Station(lab, lab.config.links))
+    if clock := RemoteClock.find(lab.config):
+        stack.callback(clock.close)
+        log.info("These addresses are served by a simulated bench, so waits are skipped.")
+        return station, clock, True
+    return station, Clock(), False
+
+
+def _measure(campaign: "Campaign", folder: Path, *, simulate: bool, progress: bool) -> Journal:
+    lab = campaign.lab
+    clock: Clock
+    with ExitStack() as stack:
+        if simulate:
+            from lab_interface.bench import Bench
+
+            bench = stack.enter_context(Bench(lab, campaign.network))
+            station, clock = stack.enter_context(Station(lab, bench.links)), bench.clock
+        else:
+            station, clock, simulate = open_station(lab, stack)
+        journal = Journal(folder, lab.fingerprint() | {"bench": "simulated" if simulate else "hardware"})
+        if journal.points:
+            log.info("Resuming after %d finished setpoints.", len(journal.points))
+        try:
+            campaign.run(station, clock, journal, progress=progress)
+        except BaseException:
+            if journal.points:
+                with suppress(OSError):  # the journal has them, and the first error matters more
+                    _save_readings(campaign, journal)
+            raise
+    return journal
+
+
+def _save_readings(campaign: "Campaign", journal: Journal) -> Any:
+    from lab_interface.table import gap_table, standard_table
+
+    folder = journal.path.parent
+    table, gaps = standard_table(campaign.lab, campaign.network, journal.points), gap_table(journal.points)
+    atomic.write_text(folder / MEASUREMENTS, table.to_csv(index=False))
+    pp_lineid.write_net(campaign.network.net, folder / RECORDED_NET)
+    if len(gaps):
+        atomic.write_text(folder / GAPS, gaps.to_csv(index=False))
+        log.warning("%d readings are missing; %s says why.", len(gaps), folder / GAPS)
+    return table
