@@ -1,15 +1,18 @@
 """Writing tables as CSV, xlsx or Parquet, so that text stays text in a spreadsheet."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from pp_lineid.errors import LineIdError, OptionError
 from pp_lineid.files.atomic import replacing
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -34,6 +37,12 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             write_sheets({"table": frame}, scratch, index=False)
         else:
             _with_one_type_per_column(frame).to_parquet(scratch, index=False)
+
+
+def line_table(net: "pandapowerNet", lines: pd.DataFrame) -> pd.DataFrame:
+    """A result's `lines` for people: with each line's name, ends and type in front."""
+    about = net.line.reindex(index=lines.index, columns=["name", "from_bus", "to_bus", "std_type"])
+    return about.join(lines.drop(columns=about.columns, errors="ignore")).rename_axis("line")
 
 
 def require_suffix(path: str | os.PathLike[str], suffixes: tuple[str, ...], what: str) -> str:
@@ -86,7 +95,7 @@ def _text_positions(frame: pd.DataFrame) -> list[int]:
     return [position for position, dtype in enumerate(frame.dtypes) if dtype.kind in "OU"]
 
 
-def _with_text(frame: pd.DataFrame, change: Any) -> pd.DataFrame:
+def _with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
     """A copy in which `change` is applied to each header and cell that is text."""
 
     def changed(cell: object) -> object:

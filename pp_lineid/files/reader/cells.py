@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader.vocabulary import Glossary, role_of, text_of, words_of
+from pp_lineid.files.reader.vocabulary import Glossary, meaning_of, role_of, text_of, words_of
 
 HEAD_ROWS = 100
 DATE = re.compile(r"\d{1,4}([./-])\d{1,2}\1\d{2,4}\b|\d{4}-\d\d-\d\dT|\d{1,2}:\d\d(?![.\d])")
@@ -22,7 +22,7 @@ class NoReadingsError(MeasurementError):
 
 @dataclass(frozen=True)
 class Cells:
-    """Headers need not be unique. `title` is the name of the file or sheet, which may name a meter or quantity."""
+    """Headers need not be unique. `title` is the file's or sheet's name: it may name a meter or quantity."""
 
     name: str
     title: str
@@ -82,9 +82,12 @@ def _filled(row: list[str]) -> int:
 
 
 def _continues_header(row: list[str]) -> bool:
-    return any(row) and not any(
-        NUMBER.fullmatch(text) or DATE.match(text) or text[:1].isdigit() for text in row
-    )
+    """It has no number or date, and mostly words for readings: units, quantities or the time."""
+    if any(NUMBER.fullmatch(text) or DATE.match(text) for text in row):
+        return False
+    cells = [words for words in map(words_of, row) if words]
+    known = [role_of(words) or ((meaning := meaning_of(words)) and not meaning.unknown) for words in cells]
+    return bool(cells) and 2 * sum(map(bool, known)) >= len(cells)
 
 
 def _stacked(upper: list[str], lower: list[str]) -> list[str]:

@@ -29,10 +29,13 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
-codecs.register_error(
-    "pp_lineid.cp1252",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """For bytes that are not UTF-8, be they a whole file's or one pasted letter."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("pp_lineid.cp1252", _as_cp1252)
 
 
 def read_delimited(

@@ -50,7 +50,7 @@ class Reader:
                 name = (
                     f"the frame '{title}'" if title else "the frame" if part is source else f"frame {number}"
                 )
-                limits.require_table_fits(*part.shape, name)
+                limits.require_table_fits(len(part), len(part.columns), name)
                 for note in part.attrs.get("notes", []):
                     self.notes.add(note.replace("{", "{{").replace("}", "}}"))
                 self._add(frame_cells(part, name, title))

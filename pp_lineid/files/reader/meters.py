@@ -19,7 +19,8 @@ GENERATORS = ("sgen", "asymmetric_sgen", "gen")
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 PLACE = re.compile(
     r"(?:(?P<table>bus|node|n|line|trafo|trafo 3 w|ext grid|(?:asymmetric )?(?:load|sgen)|gen|storage) )?"
-    r"(?P<index>\d+)(?: (?P<side>from|to|hv|mv|lv))?(?: (?:phase )?(?P<phase>[abc]|l [123]))?(?P<reversed> reversed)?"
+    r"(?P<index>\d+)(?: (?P<side>from|to|hv|mv|lv))?"
+    r"(?: (?:phase )?(?P<phase>[abc]|l [123]))?(?P<reversed> reversed)?"
 )
 
 
@@ -62,10 +63,8 @@ class Directory:
         return named
 
     @cached_property
-    def _mapped(self) -> dict[str, Place | None]:
-        return {
-            key_of(meter): self._mapped_place(meter, place) for meter, place in self._layout.meters.items()
-        }
+    def _mapped(self) -> dict[str, Any]:
+        return {key_of(meter): target for meter, target in self._layout.meters.items()}
 
     def texts(self) -> list[str]:
         """Names that the files are likely to hold."""
@@ -81,7 +80,8 @@ class Directory:
     def match(self, labels: Collection[str], hint: str | None, notes: Notes) -> dict[str, Place]:
         """The place of each meter that has one. `hint` is the way of matching that the headers suggest."""
         keys = {label: key_of(label) for label in labels}
-        places = {label: place for label, key in keys.items() if (place := self._mapped.get(key))}
+        mapped = {label: self._mapped[key] for label, key in keys.items() if key in self._mapped}
+        places = {label: self._mapped_place(label, to) for label, to in mapped.items() if not _is_ignored(to)}
         rest = {label: key for label, key in keys.items() if key not in self._mapped}
         found = self._candidates(rest)
         ways = [self._layout.match] if self._layout.match else _ranked(found, len(rest), hint)
@@ -153,9 +153,7 @@ class Directory:
             table, index = "bus", bus
         return Place(table, index, bus, side, phase, bool(parts["reversed"]))
 
-    def _mapped_place(self, meter: Any, target: Any) -> Place | None:
-        if target is None or (isinstance(target, str) and target.lower() == "ignore"):
-            return None
+    def _mapped_place(self, meter: Any, target: Any) -> Place:
         text = " ".join(map(text_of, target)) if isinstance(target, tuple | list) else text_of(target)
         key = key_of(text)
         named = [entry for places in self._named.values() for entry in places.get(key, [])]
@@ -171,6 +169,10 @@ class Directory:
                 'bus or load, or a place such as "load 3", "bus 4 L2", "line 0 from" or "trafo 0 lv".'
             )
         return indexed
+
+
+def _is_ignored(target: Any) -> bool:
+    return text_of(target).lower() in ("", "ignore")
 
 
 def _closest(label: str, named: list[tuple[str, Place]]) -> list[Place]:

@@ -11,7 +11,7 @@ class Notes:
         self._counts: Counter[str] = Counter()
 
     def add(self, template: str, *items: object, n: int = 0) -> None:
-        """In `template`, `{items}` stands for all the items given with it so far, and `{n}` for the sum of `n`."""
+        """In `template`, `{items}` stands for all items given with it, and `{n}` for the sum of `n`."""
         self._items.setdefault(template, {}).update(dict.fromkeys(map(str, items)))
         self._counts[template] += int(n)
 

@@ -40,7 +40,7 @@ def decimal_mark(cells: Cells, positions: Sequence[int], given: str | None) -> s
 
 
 def read_numbers(cells: Cells, position: int, decimal: str, unit: str | None, notes: Notes) -> np.ndarray:
-    """NaN for a blank cell, and with a note for one that holds no number. `unit` may stand behind a number."""
+    """NaN for a blank cell, and with a note for one without a number. `unit` may follow a number."""
     column = cells.columns[position]
     text = _text_cells(column)
     if text is None:

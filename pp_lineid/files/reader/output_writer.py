@@ -80,7 +80,7 @@ def read_writer(source: Path | Mapping[str, Any], opener: Opener, layout: Layout
         len(diverged),
         *diverged,
     )
-    channels = {}
+    channels: dict[Channel, pd.Series] = {}
     for variable, frame in frames.items():
         frame, channel = frame.drop(diverged, errors="ignore"), _channel(variable)
         notes.count(

@@ -1,7 +1,7 @@
 """A table of any shape, cut into one series for each meter and register.
 
-A row per meter and time, a column per channel and a row per register are one case: the meter and the meaning of
-a cell are spelt out by its header, by the labels in its row and by the table's title together.
+A row per meter and time, a column per channel and a row per register are one case: the meter and the
+meaning of a cell are spelt out by its header, by the labels in its row and by the table's title together.
 """
 
 import re
@@ -109,9 +109,9 @@ def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording]
     for rows in row_sets:
         described = tuple(texts[codes[rows[0]]] for codes, texts in describing)
         for position, label, meaning in reader.channels(described):
-            others = [texts[codes[rows[0]]] for at, (codes, texts) in meters.items() if at != chosen]
+            others = " ".join(texts[codes[rows[0]]] for at, (codes, texts) in meters.items() if at != chosen)
             label = label if chosen is None else meters[chosen][1][meters[chosen][0][rows[0]]]
-            found.append((position, rows, label, " ".join(others), meaning, described))
+            found.append((position, rows, label, others, meaning, described))
     if not found:
         raise NoReadingsError(
             f"{cells.name} has no column or register that is known as a voltage, power, energy or current. "

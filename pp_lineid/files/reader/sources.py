@@ -32,7 +32,7 @@ def reading_files(folder: Path) -> list[Path]:
 
 
 def expand(path: str | os.PathLike[str]) -> list[Path]:
-    """The path itself, or the matches of a pattern such as `2025-*.csv`, which Windows' shells do not expand."""
+    """The path itself, or the matches of a pattern like `2025-*.csv`: Windows' shells do not expand it."""
     path = Path(path).expanduser()
     if path.exists():
         return [path]

@@ -39,7 +39,7 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
         raise MeasurementError(f"{cells.name} looks like the standard table, but lacks {listed(missing)}.")
     if not len(cells):
         raise NoReadingsError(f"{cells.name} has a header but no rows.")
-    numeric = [name for name in ("value", "std_dev") if name in at]
+    numeric: list[str] = [name for name in ("value", "std_dev") if name in at]
     decimal = decimal_mark(cells, [at[name] for name in numeric], table.layout.decimal)
     numbers = {name: read_numbers(cells, at[name], decimal, None, notes).copy() for name in numeric}
     labels = {name: labels_of(cells.columns[at[name]]) for name in (*LABELS, "unit") if name in at}

@@ -206,9 +206,9 @@ def _days_follow(times: pd.DatetimeIndex) -> bool:
 
 
 def to_utc(times: pd.Index, series: np.ndarray, zone: str | None, name: str, notes: Notes) -> pd.Index:
-    """Settle the clock changes. Rows with one number in `series` are one meter's register, in the file's order.
+    """Settle the clock changes. Rows with one number in `series` are one meter's register, in file order.
 
-    In the hour that comes twice, the first of two equal stamps is summer time. A stamp that cannot be placed is NaT.
+    In the hour that comes twice, the first of two equal stamps is summer time. Others there become NaT.
     """
     if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
         return times
@@ -238,7 +238,7 @@ def _runs_backwards(times: pd.DatetimeIndex, series: np.ndarray) -> bool:
 
 
 def _require_no_skipped_hour(stamps: pd.DatetimeIndex, zone: str, name: str) -> None:
-    """02:00 may stand for 03:00, at the end of an interval. Both in one file mean that the clock did not change."""
+    """02:00 may stand for 03:00 at an interval's end. Both in one file mean that the clock did not change."""
     if stamps.tz_localize(zone, nonexistent="shift_forward").has_duplicates:
         skipped = stamps[stamps.tz_localize(zone, nonexistent="NaT").isna()].min()
         raise MeasurementError(
@@ -251,9 +251,11 @@ def _require_no_skipped_hour(stamps: pd.DatetimeIndex, zone: str, name: str) -> 
 def _without_repeated_hour(
     times: pd.DatetimeIndex, series: np.ndarray, name: str, notes: Notes
 ) -> pd.DatetimeIndex:
-    """Without a zone, the hour that comes twice is known by its repeats, in a weekend's night in spring or autumn."""
+    """Without a zone, the hour that comes twice is known by its repeats, early on an autumn Sunday."""
     distinct = times.dropna().unique()
-    nights = distinct[(distinct.dayofweek == 6) & (distinct.hour < 4) & distinct.month.isin([4, 10, 11])]
+    nights = distinct[
+        (distinct.dayofweek == 6) & (distinct.hour < 4) & distinct.month.isin([4, 10, 11])
+    ]  # April in the south
     candidate = times.isin(nights)
     rows = pd.DataFrame({"series": series[candidate], "time": times[candidate]})
     repeats = rows.duplicated(keep=False).groupby(rows["time"]).mean()

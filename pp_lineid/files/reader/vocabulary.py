@@ -215,7 +215,7 @@ def meaning_of(words: Sequence[str], *, digits_are_phases: bool = True) -> Meani
     is_angle = any(word in UNITS and UNITS[word].quantity == "va" for word in words)
     words = [part for word in words for part in _unglued(word, is_angle, digits_are_phases)]
     named = {QUANTITIES[word] for word in words if word in QUANTITIES}
-    quantity = next((name for name in ("va", "i", "v", "q", "p") if name in named), None)
+    quantity: str | None = next((name for name in ("va", "i", "v", "q", "p") if name in named), None)
     unit = _take_unit(words, "va" if is_angle and quantity == "v" else quantity)
     if unit and not (
         quantity == "q" and UNITS[unit].quantity == "p"
@@ -237,7 +237,7 @@ def meaning_of(words: Sequence[str], *, digits_are_phases: bool = True) -> Meani
 
 
 def _unglued(word: str, is_angle: bool, digits_are_phases: bool) -> Words:
-    """`UL1`, `Ia` and `P2` are a quantity and a phase, or in a table without a meter column `P2` is meter 2."""
+    """`UL1`, `Ia` and `P2` are a quantity and a phase; where headers name the meters, `P2` is meter 2."""
     if word == "va" and is_angle:
         return ("angle",)
     if parts := GLUED_PHASE.fullmatch(word):
@@ -249,7 +249,7 @@ def _unglued(word: str, is_angle: bool, digits_are_phases: bool) -> Words:
 
 
 def _take_unit(words: list[str], quantity: str | None) -> str | None:
-    """Remove the unit from `words`. `A` is a unit only of a current or on its own; elsewhere it is a phase."""
+    """Remove the unit from `words`. `A` is a unit only of a current or on its own; else it is a phase."""
     suits = {None: "v va p q i", "p": "p q", "q": "p q"}.get(quantity, quantity or "").split()
     units = [word for word in words if word in UNITS and UNITS[word].quantity in suits]
     if quantity is None and "a" in units and (len(units) > 1 or words[-1] != "a"):

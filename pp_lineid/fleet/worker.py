@@ -1,0 +1,179 @@
+"""One feeder from its files to its results. This is all that runs on a worker."""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import pp_lineid
+from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
+from pp_lineid.files.measurements import read_measurements
+from pp_lineid.files.nets import read_net, write_net
+from pp_lineid.files.reader.sources import expand
+from pp_lineid.files.tables import line_table, write_table, writing
+from pp_lineid.fleet.feeders import Feeder
+
+RECORD_NAME = "result.json"
+RECORD_VERSION = 1
+OUTPUTS = ("net.json", "lines.csv", "findings.csv", "report.html")
+
+
+class Settings(NamedTuple):
+    out: Path
+    reading: Mapping[str, Any]
+    estimating: Mapping[str, Any]
+    report: bool
+
+
+class Outcome(NamedTuple):
+    """A feeder's row of the summary, and its rows of the ranking of lines."""
+
+    feeder: dict[str, Any]
+    lines: list[dict[str, Any]]
+
+
+def failed(feeder: Feeder, cause: str) -> Outcome:
+    return Outcome({"feeder": feeder.name, "status": "failed", "message": cause, "reused": False}, [])
+
+
+def run_feeder(feeder: Feeder, settings: Settings) -> Outcome:
+    """Never raises: whatever goes wrong is the outcome's message."""
+    try:
+        return _run(feeder, settings)
+    except LineIdError as error:
+        return failed(feeder, str(error))
+    except Exception as error:
+        return failed(feeder, f"{type(error).__name__}: {error}")
+
+
+def _run(feeder: Feeder, settings: Settings) -> Outcome:
+    if feeder.problem or feeder.net is None:
+        raise OptionError(feeder.problem)
+    if not feeder.readings:
+        raise MeasurementError(f"No readings were found for {feeder.net}.")
+    folder = settings.out / "feeders" / feeder.folder_name
+    if any(folder.resolve() in path.resolve().parents for path in (feeder.net, *feeder.readings)):
+        raise OptionError(
+            f"The results would overwrite the feeder's own files in {folder}. Choose another folder."
+        )
+    reading = {**settings.reading, "layout": feeder.layout or settings.reading.get("layout")}
+    fingerprint = _fingerprint(feeder.net, feeder.readings, reading, settings)
+    if outcome := _finished(folder, fingerprint):
+        return outcome
+
+    started = time.perf_counter()
+    net = read_net(feeder.net)
+    table = read_measurements(list(feeder.readings), net, **reading)
+    import scipy.linalg  # noqa: F401  (a BLAS can be limited only once it is loaded)
+
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", LineIdWarning)  # the summary says it
+        result = pp_lineid.estimate_line_params(net, table, progress=False, **settings.estimating)
+
+    # The record goes first and comes back last, so it never vouches for another run's files.
+    (folder / RECORD_NAME).unlink(missing_ok=True)
+    lines = line_table(net, result.lines)
+    write_table(lines, folder / "lines.csv")
+    write_table(result.findings, folder / "findings.csv")
+    files = ["lines.csv", "findings.csv"]
+    if result.written:
+        write_net(net, folder / "net.json")
+        files.append("net.json")
+    if settings.report:
+        result.to_html(folder / "report.html")
+        files.append("report.html")
+    for stale in set(OUTPUTS) - set(files):
+        (folder / stale).unlink(missing_ok=True)
+    outcome = _outcome(feeder, result, lines, time.perf_counter() - started)
+    record = {"version": RECORD_VERSION, "fingerprint": fingerprint, "files": files, **outcome._asdict()}
+    with writing(folder / RECORD_NAME) as scratch:
+        scratch.write_text(json.dumps(record, indent=1), encoding="utf-8")
+    return outcome
+
+
+def _fingerprint(
+    net: Path, readings: tuple[Path, ...], reading: Mapping[str, Any], settings: Settings
+) -> str:
+    """Of the files' content, not their dates: a fresh export of the same data is not a change."""
+    options = (dict(reading, layout=None), settings.estimating, settings.report, version("pp-lineid"))
+    digest = hashlib.sha256(repr(_plain(options)).encode())
+    layout = [Path(reading["layout"])] if reading["layout"] else []
+    for path in (net, *layout, *_files(readings)):
+        try:
+            with path.open("rb") as file:
+                digest.update(ascii(path.name).encode() + hashlib.file_digest(file, "sha256").digest())
+        except OSError as error:
+            raise OptionError(f"Cannot read {path}: {error.strerror}.") from error
+    return digest.hexdigest()
+
+
+def _files(sources: tuple[Path, ...]) -> Iterator[Path]:
+    for path in (path for source in sources for path in expand(source)):
+        yield from sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+
+
+def _plain(option: Any) -> Any:
+    """In full and in order: pandas and NumPy shorten what they print."""
+    if isinstance(option, Mapping | pd.Series):
+        return sorted((repr(key), repr(_plain(value))) for key, value in option.items())
+    if isinstance(option, list | tuple | np.ndarray | pd.Index):
+        return [_plain(part) for part in option]
+    return option
+
+
+def _finished(folder: Path, fingerprint: str) -> Outcome | None:
+    try:
+        record = json.loads((folder / RECORD_NAME).read_bytes())
+        is_current = (record["version"], record["fingerprint"]) == (RECORD_VERSION, fingerprint)
+        if is_current and all((folder / name).is_file() for name in record["files"]):
+            return Outcome(record["feeder"] | {"reused": True}, record["lines"])
+    except (OSError, ValueError, LookupError, TypeError):
+        pass  # missing or damaged, so the feeder is run again
+    return None
+
+
+def _outcome(feeder: Feeder, result: Any, lines: pd.DataFrame, seconds: float) -> Outcome:
+    estimated = lines[lines.status == "estimated"]
+    row = {
+        "feeder": feeder.name,
+        "status": "corrected" if result.written else "kept",
+        "error_before_pu": _number(result.error_before_pu),
+        "error_after_pu": _number(result.error_after_pu),
+        "lines": len(lines),
+        "lines_estimated": len(estimated),
+        "suspect_lines": int((result.findings.kind == "suspect_line").sum()),
+        "findings": len(result.findings),
+        "message": result.verdict,
+        "seconds": round(seconds, 2),
+        "reused": False,
+    }
+    ranked = (
+        _changes(estimated).assign(feeder=feeder.name).reset_index() if result.written else pd.DataFrame()
+    )
+    return Outcome(row, ranked.astype(object).where(ranked.notna(), None).to_dict("records"))
+
+
+def _number(value: float | None) -> float | None:
+    return None if value is None or np.isnan(value) else float(value)
+
+
+def _changes(lines: pd.DataFrame) -> pd.DataFrame:
+    """`sure_change_percent` counts only how far the record lies outside the 95 % intervals of R and X."""
+    recorded_ohm = np.hypot(lines.r_recorded_ohm, lines.x_recorded_ohm)
+    r_off, x_off = (lines.r_ohm - lines.r_recorded_ohm).abs(), (lines.x_ohm - lines.x_recorded_ohm).abs()
+    r_sure = (r_off - 1.96 * lines.r_std_ohm.fillna(0)).clip(lower=0)
+    x_sure = (x_off - 1.96 * lines.x_std_ohm.fillna(0)).clip(lower=0)
+    columns = ["r_recorded_ohm", "r_ohm", "r_std_ohm", "x_recorded_ohm", "x_ohm", "x_std_ohm"]
+    return lines[columns].assign(
+        name=lines["name"].map(str, na_action="ignore"),
+        change_percent=100 * np.hypot(r_off, x_off) / recorded_ohm,
+        sure_change_percent=100 * np.hypot(r_sure, x_sure) / recorded_ohm,
+    )
