@@ -1,0 +1,39 @@
+"""Array types, and the change between phase and sequence quantities."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+PHASES = "abc"
+ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
+# Columns: the zero, positive and negative sequence in phase coordinates.
+SEQUENCES = np.column_stack([np.ones(3), ROTATION, ROTATION.conj()])
+
+
+def from_sequences(zero: Array, positive: Array, negative: Array | None = None) -> Array:
+    """The 3x3 phase matrices that act on each sequence with the given values."""
+    if negative is None:
+        return np.eye(3) * positive[:, None, None] + ((zero - positive) / 3)[:, None, None]
+    return np.einsum("is,sn,js->nij", SEQUENCES, np.array([zero, positive, negative]), SEQUENCES.conj()) / 3
+
+
+def positive_sequence(z: Array) -> Array:
+    """Of the nearest transposed matrices: mean self less mean mutual impedance. `z` is (n, k, k)."""
+    if z.shape[-1] == 1:
+        return z[..., 0, 0]
+    return (3 * np.trace(z, axis1=-2, axis2=-1) - z.sum(axis=(-2, -1))) / 6
+
+
+def zero_sequence(z: Array) -> Array:
+    """Of the nearest transposed matrices: mean self plus twice the mean mutual impedance."""
+    return z.sum(axis=(-2, -1)) / 3
+
+
+def sum_by(group: Array, values: Array, count: int) -> Array:
+    """Add up the rows of `values` that share a group number."""
+    total = np.zeros((count, *values.shape[1:]), values.dtype)
+    np.add.at(total, group, values)
+    return total

@@ -1,0 +1,4 @@
+"""Voltage errors of the record and of the estimate."""
+
+
+class Validation: ...

@@ -1,0 +1,1 @@
+"""The net as arrays, and what is stored in it."""

@@ -1,0 +1,130 @@
+"""The energised part of a net as per-unit arrays, for one conductor (balanced) or three."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pp_lineid.arrays import Array
+
+SIDES = {
+    "line": ("from", "to"),
+    "impedance": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": ("hv", "mv", "lv"),
+}
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Each is an ideal transformer at its from end, then a pi section. Matrices are k by k."""
+
+    ends: Array  # (n, 2) nodes
+    z: Array  # series impedance
+    y: Array  # (n, 2, k, k) shunt admittance at each end of the pi section
+    turns: Array  # from-end voltage -> voltage behind the ideal transformer
+    to_share: Array  # of the series current that reaches the to end: 1, but for one-way impedances
+    z_doubt: Array  # what to add to z for pandapower's zero-sequence transformer model
+    element_type: Array  # the table's name; "trafo3w" has a branch per winding
+    element: Array
+    line: Array  # position in `Lines`, or -1
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def __getitem__(self, rows: Array) -> "Branches":
+        return Branches(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def is_transformer(self) -> Array:
+        return np.isin(self.element_type, ("trafo", "trafo3w"))
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Every row of `net.line`, energised or not."""
+
+    index: pd.Index
+    z_ohm: Array  # (n, k, k), the whole line as a load flow sees it
+    ohm_per_pu: Array
+    cable_type: Array  # equal numbers for equal `std_type`
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+
+class Customer(NamedTuple):
+    """An element that draws or feeds power at a bus: a load, a generator, a shunt, the supply."""
+
+    element_type: str
+    element: int
+    bus: int
+    sign: int  # +1 if its table counts consumption as positive
+    rating: tuple[float, ...]  # of each phase, as a share of the net's sn_mva; zeros if the net gives none
+    is_delta: bool = False
+    is_supply: bool = False
+    shunt: complex = 0j  # its part of `Grid.shunt`
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Fused buses are one node. Power is in `base_mva` for each conductor."""
+
+    conductors: int
+    base_mva: float
+    node_kv: Array
+    node_of_bus: dict[int, int]  # energised buses only
+    shunt: Array  # admittance by node, the same on each conductor
+    branches: Branches
+    terminals: dict[tuple[str, int, str], tuple[int, int]]  # (table, element, side) -> (branch, end)
+    lines: Lines
+    customers: tuple[Customer, ...]
+    supply_node: Array
+    supply_v: Array  # complex, as recorded
+    supply_z: Array  # (n, k, k); zero in the positive sequence
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.node_kv)
+
+    @cached_property
+    def bus_of_node(self) -> dict[int, int]:
+        """One bus for each node that has any, to name it in messages."""
+        return {node: bus for bus, node in reversed(self.node_of_bus.items())}
+
+    def base_ka(self, node: int) -> float:
+        phase_mva = self.base_mva * self.conductors / 3
+        return float(phase_mva / (self.node_kv[node] / np.sqrt(3)))
+
+    def part(self, branches: Array, supply_node: Array, supply_v: Array, supply_z: Array) -> "Grid":
+        """The grid that the chosen branches form with the given supplies. Lines keep their positions."""
+        kept = self.branches[branches]
+        nodes = np.union1d(kept.ends, supply_node)
+        new_node, new_branch = np.full(self.n_nodes, -1), np.full(len(self.branches), -1)
+        new_node[nodes], new_branch[branches] = np.arange(len(nodes)), np.arange(len(kept))
+        node_list, branch_list = new_node.tolist(), new_branch.tolist()
+        node_of_bus = {bus: node_list[n] for bus, n in self.node_of_bus.items() if node_list[n] >= 0}
+        return replace(
+            self,
+            node_kv=self.node_kv[nodes],
+            node_of_bus=node_of_bus,
+            shunt=self.shunt[nodes],
+            branches=replace(kept, ends=new_node[kept.ends]),
+            terminals={
+                key: (branch_list[b], end) for key, (b, end) in self.terminals.items() if branch_list[b] >= 0
+            },
+            customers=tuple(customer for customer in self.customers if customer.bus in node_of_bus),
+            supply_node=new_node[supply_node],
+            supply_v=supply_v,
+            supply_z=supply_z,
+        )
+
+
+def components(n_nodes: int, ends: Array) -> Array:
+    """Number the nodes so that those which `ends` connect share a number."""
+    graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(n_nodes, n_nodes))
+    return connected_components(graph, directed=False)[1]

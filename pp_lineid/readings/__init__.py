@@ -1,0 +1,1 @@
+"""The standard table as arrays by step and channel, checked and screened."""
