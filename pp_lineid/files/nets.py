@@ -104,6 +104,8 @@ def _read_excel(path: Path) -> Any:
     for sheet in sheets.values():
         for cell in sheet.select_dtypes(exclude="number").to_numpy().ravel():
             _screen_text(cell)
+        if "geo" in sheet:
+            sheet["geo"] = sheet["geo"].mask(sheet["geo"].isin(["NaN", "null"]))
     net = from_dict_of_dfs(sheets)
     convert_format(net)
     return net

@@ -1,7 +1,8 @@
 """A table as it lies in a file, and where its header is."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,11 +46,20 @@ def frame_cells(frame: pd.DataFrame, name: str, title: str) -> Cells:
     return Cells(name, title, [re.sub(r"^Unnamed: \d+$", "", header) for header in headers], index + columns)
 
 
-def labels_of(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each row's position in the list of the column's different texts. A missing cell is the empty text."""
+def labels_of(column: pd.Series, key: Callable[[str], str] = str) -> tuple[np.ndarray, list[str]]:
+    """Each row's position in the list of the column's different texts. A missing cell is the empty text.
+
+    Texts with the same `key` count as the first of them.
+    """
     codes, uniques = pd.factorize(column)
-    merged, texts = pd.factorize(np.array([*map(text_of, uniques), ""], dtype=object))
-    return merged[codes], list(texts)
+    texts = [*map(text_of, uniques), ""]
+    merged = pd.factorize(np.array([*map(key, texts)], dtype=object))[0]
+    return merged[codes], [texts[first] for first in np.unique(merged, return_index=True)[1]]
+
+
+def plain(text: str) -> str:
+    """Without what a retyped label differs in: case, width, spacing and a full stop."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
 def find_header(rows: Sequence[Sequence[Any]], glossary: Glossary, name: str) -> tuple[list[str], int]:
@@ -63,7 +73,7 @@ def find_header(rows: Sequence[Sequence[Any]], glossary: Glossary, name: str) ->
         names_time = any(role_of(glossary(text)) in ("time", "end") for text in texts[at])
         return names_time, max(position for position, text in enumerate(texts[at]) if text)
 
-    candidates = [at for at, row in enumerate(texts) if _filled(row) >= 2 and not any(map(DATE.match, row))]
+    candidates = [at for at, row in enumerate(texts) if any(row[1:]) and not any(map(DATE.match, row))]
     if not candidates:
         raise NoReadingsError(f"{name} has no header with two or more columns in its first {HEAD_ROWS} rows.")
     at = max(candidates, key=rank)

@@ -119,16 +119,12 @@ class Reader:
     def _note_unshared_times(self, channels: dict[Channel, pd.Series]) -> None:
         times = {}
         for quantity in ("v", "p"):
-            own = [
-                values.index for channel, values in channels.items() if channel.measurement_type == quantity
-            ]
-            if not own or not isinstance(own[0], pd.DatetimeIndex):
+            own = [values.index for key, values in channels.items() if key.measurement_type == quantity]
+            times[quantity] = max(own, key=len, default=pd.Index([]))
+            if not isinstance(times[quantity], pd.DatetimeIndex) or len(times[quantity]) < 2:
                 return
-            times[quantity] = max(own, key=len)
         steps = {quantity: own.diff().median() for quantity, own in times.items()}
-        if len(times["v"].intersection(times["p"])) < 0.5 * max(map(len, times.values())) and all(
-            map(pd.notna, steps.values())
-        ):
+        if len(times["v"].intersection(times["p"])) < 0.5 * max(map(len, times.values())):
             self.notes.add(
                 f"Voltages (every {spoken(steps['v'])} from {times['v'][0]}) and powers (every "
                 f"{spoken(steps['p'])} "

@@ -16,6 +16,7 @@ from pp_lineid.files.reader.shapes import Recording
 from pp_lineid.files.reader.vocabulary import UNITS
 
 POWERS = ("p", "q")
+OFTEN = 0.2
 Readings = dict[tuple[str, str | None], pd.Series]  # by quantity and phase
 
 
@@ -95,7 +96,7 @@ def _in_pandapower_units(
 
 def _one_per_time(parts: list[pd.Series], label: str, notes: Notes) -> pd.Series:
     values = pd.concat(parts).sort_index(kind="stable")
-    notes.count("Blank cells were taken as gaps: {n}, at {items}.", values.isna().sum(), label)
+    notes.count("Cells without a reading were taken as gaps: {n}, at {items}.", values.isna().sum(), label)
     values = values.dropna()
     if values.index.is_unique:
         return values
@@ -142,9 +143,13 @@ def _all_tariffs(
 
 
 def _difference(drawn: pd.Series, fed: pd.Series, label: str, notes: Notes) -> pd.Series:
-    """A register that never says zero is silent while the power flows the other way."""
+    """Some exports leave out what is zero: of both registers, or of the export alone."""
+
+    def is_silent(own: pd.Series, other: pd.Series) -> pd.Series:
+        return own.isna() & other.ne(0) & (own.ne(0).all() and own.isna().mean() > OFTEN)
+
     drawn, fed = drawn.align(fed)
-    silent = [own.isna() & other.ne(0) & own.ne(0).all() for own, other in ((drawn, fed), (fed, drawn))]
+    silent = [is_silent(drawn, fed) & fed.ne(0).all(), is_silent(fed, drawn)]
     net = drawn.mask(silent[0], 0.0) - fed.mask(silent[1], 0.0)
     n_silent, n_lost = silent[0].sum() + silent[1].sum(), net.isna().sum()
     notes.add("Import and export were netted at {items}.", label)

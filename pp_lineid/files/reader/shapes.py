@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError, listed
-from pp_lineid.files.reader.cells import DATE, Cells, NoReadingsError, labels_of
+from pp_lineid.files.reader.cells import DATE, Cells, NoReadingsError, labels_of, plain
 from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.meters import Directory, key_of, key_of_words
 from pp_lineid.files.reader.notes import Notes
@@ -95,10 +95,10 @@ def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording]
     """The table's series, and the way of matching meters that its headers suggest."""
     cells = table.cells
     _find_time(table)
-    meters = {position: labels_of(cells.columns[position]) for position in table.having("meter")}
+    meters = {position: labels_of(cells.columns[position], plain) for position in table.having("meter")}
     chosen = max(meters, key=lambda at: _share_known(meters[at][1], directory), default=None)
     describing = [
-        labels_of(cells.columns[position]) for position in table.having("register", "phase", "unit")
+        labels_of(cells.columns[position], plain) for position in table.having("register", "phase", "unit")
     ]
     groups = row_groups([codes for codes, _ in (*meters.values(), *describing)], len(cells))
     order = np.argsort(groups, kind="stable")
@@ -345,5 +345,8 @@ def _has_digit(text: str) -> bool:
 
 def _spelling(name: Words, header: str) -> str:
     """The name as the header spells it, for messages and for names that differ in punctuation alone."""
-    found = re.search(r"[\W_]+".join(map(re.escape, name)), header, re.IGNORECASE)
-    return found[0] if found and words_of(found[0]) == name else " ".join(name)
+    words = list(re.finditer(r"[^\W_]+", header))
+    spans = (
+        header[first.start() : last.end()] for first, last in zip(words, words[len(name) - 1 :], strict=False)
+    )
+    return next((span for span in spans if words_of(span) == name), " ".join(name))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.cells import NoReadingsError, labels_of
+from pp_lineid.files.reader.cells import NoReadingsError, labels_of, plain
 from pp_lineid.files.reader.channels import Channel
 from pp_lineid.files.reader.meters import key_of
 from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
@@ -42,7 +42,7 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
     numeric: list[str] = [name for name in ("value", "std_dev") if name in at]
     decimal = decimal_mark(cells, [at[name] for name in numeric], table.layout.decimal)
     numbers = {name: read_numbers(cells, at[name], decimal, None, notes).copy() for name in numeric}
-    labels = {name: labels_of(cells.columns[at[name]]) for name in (*LABELS, "unit") if name in at}
+    labels = {name: labels_of(cells.columns[at[name]], plain) for name in (*LABELS, "unit") if name in at}
     groups = row_groups([codes for codes, _ in labels.values()], len(cells))
     first_rows = np.flatnonzero(~pd.Index(groups).duplicated())
     channels = pd.DataFrame(
@@ -52,7 +52,7 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
         }
     )
     for name in channels.columns.difference(["element"]):
-        channels[name] = pd.Series([text and text.lower() for text in channels[name]], dtype=object)
+        channels[name] = pd.Series([text and plain(text) for text in channels[name]], dtype=object)
     channels["element"] = _elements(channels, net)
     times = _times(table, groups)
 

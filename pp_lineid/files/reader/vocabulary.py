@@ -156,7 +156,9 @@ def _camel_parts(word: str) -> list[str]:
         any(part.lower() in table for table in (KNOWN, NOT_A_READING, TIME_WORDS, METER_WORDS))
         for part in parts
     )
-    return parts if known and "".join(parts) == word and word.lower() not in KNOWN else [word]
+    return (
+        parts if known and "".join(parts) == word and word.lower() not in {*KNOWN, *NOT_A_READING} else [word]
+    )
 
 
 def _obis_words(code: re.Match[str]) -> str:
