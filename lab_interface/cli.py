@@ -83,14 +83,14 @@ def demo(out: Path | None) -> int:
 
 def run(config: str, out: Path, simulate: bool, resume: bool) -> int:
     """Run a campaign and correct the net."""
-    was_there = (out / JOURNAL).exists()
+    size_before = _journal_size(out)
     try:
         with warnings.catch_warnings(
             action="ignore", category=pp_lineid.LineIdWarning
         ):  # the verdict says it
             result = run_campaign(config, out, simulate=simulate, resume=resume)
     except BaseException:
-        if not was_there and (out / JOURNAL).exists():
+        if _journal_size(out) > size_before:
             again = f'lineid-lab run "{config}" --out "{out}"{" --simulate" if simulate else ""} --resume'
             logging.getLogger(__name__).info("To go on with this run: %s", again)
         raise
@@ -161,6 +161,10 @@ def _follow(emulators: "Mapping[str, SimulatedEmulator]", stop: StopRequest) -> 
         for _ in range(5):
             stop.check()
             time.sleep(0.1)
+
+
+def _journal_size(folder: Path) -> int:
+    return (folder / JOURNAL).stat().st_size if (folder / JOURNAL).is_file() else 0
 
 
 def _fresh_folder() -> Path:

@@ -71,7 +71,7 @@ class Journal:
 
     def _read(self) -> None:
         content = self.path.read_bytes()
-        lines = content.rstrip().splitlines() or [b""]
+        lines = content.rstrip(b"\0\r\n ").splitlines() or [b""]  # a power cut can leave zero bytes
         if len(lines) > 1 and not _is_json(lines[-1]):
             lines.pop()  # torn by a crash, so its setpoint was never finished
         for number, line in enumerate(lines, 1):

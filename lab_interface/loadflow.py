@@ -90,7 +90,8 @@ class LoadFlow:
 
     def _flow(self) -> Flow:
         net, sites = self._net, self.network.meters.values()
-        v_pu = self._results("bus", "vm{}_pu") * np.exp(1j * np.radians(self._results("bus", "va{}_degree")))
+        angle = np.radians(self._results("bus", "va{}_degree"))
+        v_pu = np.asarray(self._results("bus", "vm{}_pu") * np.exp(1j * angle), complex)
         bus_kva = self._kva("bus", "")
         line_kva = {side: self._kva("line", f"_{side}") for side in ("from", "to")}
         rows = net.bus.index.get_indexer([site.bus for site in sites])
@@ -108,7 +109,7 @@ class LoadFlow:
 
     def _kva(self, element: str, side: str) -> NDArray[np.complex128]:
         p_mw, q_mvar = (self._results(element, name) for name in (f"p{{}}{side}_mw", f"q{{}}{side}_mvar"))
-        return 1e3 * (p_mw + 1j * q_mvar)
+        return np.asarray(1e3 * (p_mw + 1j * q_mvar), complex)
 
     def _results(self, element: str, column: str) -> NDArray[np.float64]:
         table = self._result_table(element)

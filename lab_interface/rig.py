@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from lab_interface.clock import Clock
 from lab_interface.devices.meter import Sample
 from lab_interface.drive import Drive
-from lab_interface.errors import DeviceError, LabError
+from lab_interface.errors import LabError
 from lab_interface.journal import Mean
 from lab_interface.lab import Lab, Setpoint, power_text
 from lab_interface.network import Network
 from lab_interface.signals import StopRequest
 from lab_interface.station import Station
-from lab_interface.watch import Sweep, Watch, kva_of
+from lab_interface.watch import Sweep, Watch
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,12 @@ class Rig:
                 for site in network.meters.values()
             ]
         )
+        self._beside_emulator = self._sees.sum(axis=1, keepdims=True) > 0
+        ratings = [
+            lab.config.emulators[c.emulator].rating_kva / len(lab.channels_of(c.emulator))
+            for c in lab.channels
+        ]
+        self._rated_kva = self._sees @ (np.array(ratings)[:, None] * lab.shares)
         self._idle_kva = np.full((len(network.meters), len(lab.suffixes)), complex(np.nan))
 
     def __enter__(self) -> Self:
@@ -114,7 +120,18 @@ class Rig:
         while True:
             self._tick(watch=True)
             if sweep := self._watch.take_sweep():
+                self._trip_above_rating(sweep)
                 return sweep
+
+    def _trip_above_rating(self, sweep: Sweep) -> None:
+        """A wrong gain or word order can make a small setpoint a large one that still reads back right."""
+        shown = np.abs(sweep.kva - self._idle_kva)
+        allowed = self._limits.tolerance_kva + (1 + _FOLLOWING_SHARE) * self._rated_kva
+        for row, column in np.argwhere((shown > allowed) & (self._rated_kva > 0)):
+            raise LabError(
+                f"Tripped: meter {self._meter_names[row]} shows {shown[row, column]:.3g} kVA, above the "
+                "rating of the emulator beside it. Check the gain and word order in the emulator's profile."
+            )
 
     def _tick(self, *, watch: bool) -> None:
         while (left_s := self._due_s - self._clock.now_s()) > 0:
@@ -132,7 +149,7 @@ class Rig:
         wanted = self._sees @ (self._drive.target[:, None] * self.lab.shares)
         shown = sweep.kva - self._idle_kva
         allowed = self._limits.tolerance_kva + _FOLLOWING_SHARE * np.abs(wanted)
-        for row, column in np.argwhere((np.abs(shown - wanted) > allowed) & self._sees.any(axis=1)[:, None]):
+        for row, column in np.argwhere((np.abs(shown - wanted) > allowed) & self._beside_emulator):
             return (
                 f"meter {self._meter_names[row]} shows {power_text(shown[row, column])} "
                 f"instead of {power_text(wanted[row, column])}"
@@ -153,11 +170,7 @@ class Rig:
         """A register at zero is only a promise: where a meter can tell, it has the last word."""
         for row in np.flatnonzero(self._sees[:, self.lab.channels_of(emulator)].any(axis=1)):
             name = self._meter_names[row]
-            if np.isnan(self._idle_kva[row]).all():
-                continue
-            try:
-                kva = kva_of(self._station.meters[name].read().with_totals(), name, self.lab)
-            except DeviceError:
+            if np.isnan(self._idle_kva[row]).all() or (kva := self._watch.witness(name)) is None:
                 continue
             change = kva - self._idle_kva[row]
             # Only a move away from zero counts: the idle reading may hold the tail of an earlier run.

@@ -52,21 +52,29 @@ class Watch:
             self._outages.clear(name)
             self._fresh[name] = sample.with_totals()
 
+    def witness(self, name: str) -> NDArray[np.complex128] | None:
+        """The meter's power now, without tripping. None if it is silent or stuck."""
+        try:
+            sample = self._meters[name].read()
+        except DeviceError:
+            return None
+        return None if sample == self._last.get(name) else _kva_of(sample.with_totals(), name, self._lab)
+
     def take_sweep(self) -> Sweep | None:
         """None until every meter has given a new sample, so that all means cover the same instants."""
         if len(self._fresh) < len(self._meters):
             return None
         samples, self._fresh = {name: self._fresh[name] for name in self._meters}, {}
-        v = [values_of(sample, "v", self._lab) / self._sites[n].nominal_v for n, sample in samples.items()]
-        return Sweep(samples, np.array(v), np.array([kva_of(s, n, self._lab) for n, s in samples.items()]))
+        v = [_values_of(sample, "v", self._lab) / self._sites[n].nominal_v for n, sample in samples.items()]
+        return Sweep(samples, np.array(v), np.array([_kva_of(s, n, self._lab) for n, s in samples.items()]))
 
 
-def values_of(sample: Sample, kind: str, lab: Lab) -> NDArray[np.float64]:
+def _values_of(sample: Sample, kind: str, lab: Lab) -> NDArray[np.float64]:
     return np.array([sample.values.get(kind + suffix, np.nan) for suffix in lab.suffixes])
 
 
-def kva_of(sample: Sample, meter: str, lab: Lab) -> NDArray[np.complex128]:
-    kva = (values_of(sample, "p", lab) + 1j * values_of(sample, "q", lab)) / 1e3
+def _kva_of(sample: Sample, meter: str, lab: Lab) -> NDArray[np.complex128]:
+    kva = np.asarray(_values_of(sample, "p", lab) + 1j * _values_of(sample, "q", lab), complex) / 1e3
     return kva if lab.config.meters[meter].power else kva * np.nan
 
 

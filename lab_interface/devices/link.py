@@ -57,7 +57,7 @@ class Link:
         reply = self._ask(unit, function, block.start, request)
         if len(reply.registers) != len(block):
             raise self._out_of_step(unit, f"sent {len(reply.registers)} of {len(block)} registers")
-        return reply.registers
+        return list(reply.registers)
 
     def write(self, unit: int, function: int, address: int, words: list[int]) -> None:
         if function == 6:

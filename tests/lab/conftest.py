@@ -1,0 +1,16 @@
+import pytest
+
+pytest.register_assert_rewrite("tests.lab.labs")
+
+from tests.lab.labs import rehearsal, small_campaign  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def campaign(tmp_path_factory):
+    return small_campaign(tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture
+def live(campaign, tmp_path):
+    with rehearsal(campaign, tmp_path) as running:
+        yield running

@@ -1,0 +1,145 @@
+"""`lineid-lab` and `run_campaign`, from a config to a corrected net."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_lineid
+from lab_interface import run_campaign
+from lab_interface.bench import Bench
+from lab_interface.cli import main
+from lab_interface.journal import Point
+from lab_interface.lab import load_lab
+from lab_interface.station import Station
+from tests.lab.labs import assert_right, small_config
+from tests.lab.servers import free_ports
+from tests.lab.test_plans import FOUR_WIRE
+from tests.truth.nets import GRIDLAB_RECORD_OHM, GRIDLAB_TRUE_OHM
+
+
+def on_free_ports(folder, changes):
+    ports = dict(zip(["links.meters.port", "links.drives.port"], free_ports(2), strict=True))
+    return small_config(folder, ports | changes)
+
+
+def test_the_demo_recovers_the_papers_impedances(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    (folder,) = (tmp_path / "runs").iterdir()
+    for name, truth, tolerance in (
+        ("net", GRIDLAB_TRUE_OHM, 0.03),
+        ("recorded_net", GRIDLAB_RECORD_OHM, 1e-9),
+    ):
+        line = pp.from_json(folder / f"{name}.json").line
+        assert list(line.r_ohm_per_km * line.length_km) == pytest.approx(truth.real, rel=tolerance)
+        assert list(line.x_ohm_per_km * line.length_km) == pytest.approx(truth.imag, rel=tolerance)
+    table = pd.read_csv(folder / "measurements.csv")
+    assert table.time.nunique() == 81
+    assert table.std_dev[table.measurement_type == "v"].mean() == pytest.approx(0.001 / 180**0.5, rel=0.1)
+    assert "Z3-5" in (folder / "report.html").read_text(encoding="utf-8")
+    printed = capsys.readouterr()
+    assert all(
+        word in printed.out for word in ("datasheet", "484.8", "estimate", "interval", "error reduction")
+    )
+    assert "81/81 setpoints" in printed.err
+
+
+def test_a_per_phase_campaign_gives_both_sequences(tmp_path):
+    truth = {"near": [0.36, 0.18, 0.8, 0.7], "far": [0.25, 0.24, 1.2, 0.5]}
+    keys = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
+    lines = {f"simulation.lines.{name}": dict(zip(keys, ohm, strict=True)) for name, ohm in truth.items()}
+    config = small_config(tmp_path, FOUR_WIRE | lines | {"limits.current_a": 50, "limits.v_min_pu": 0.8})
+    run_campaign(config, tmp_path / "run", simulate=True, progress=False)
+    assert set(pd.read_csv(tmp_path / "run" / "measurements.csv").phase) == {"a", "b", "c"}
+    line = pp_lineid.read_net(tmp_path / "run" / "net.json").line
+    found = line[[f"{key}_per_km" for key in keys]].to_numpy(float)
+    assert found == pytest.approx(np.array(list(truth.values())), rel=0.02)
+
+
+def test_check_only_reads_and_says_what_is_wrong(campaign, tmp_path, capsys):
+    config = on_free_ports(tmp_path, {})
+    with Bench(load_lab(config), campaign.network, at_own_ports=True) as bench:
+        for emulator in bench.emulators.values():
+            emulator.write = None
+        assert main(["check", str(config)]) == 0
+        assert "ok      mA: 230.9 / 2" in capsys.readouterr().out
+        config.write_text(config.read_text().replace('"unit" = 3', '"unit" = 3, "word_order" = "little"'))
+        assert main(["check", str(config)]) == 1
+        assert "FAILED  mB: v_a reads" in capsys.readouterr().out
+
+
+def test_a_lost_emulator_is_loud_and_has_its_own_exit_code(tmp_path, capsys):
+    config = small_config(tmp_path, {"simulation.faults": [{"device": "eB", "kind": "drop", "after": 60}]})
+    assert main(["run", str(config), "--out", str(tmp_path / "run"), "--simulate"]) == 3
+    printed = capsys.readouterr().err
+    assert all(text in printed for text in ("Tripped: emulator eB", "DANGER: eB NOT CONFIRMED", "--resume"))
+    assert pd.read_csv(tmp_path / "run" / "measurements.csv").time.nunique() in (1, 2, 3)
+
+
+def test_show_prints_a_template_that_refuses_to_run(tmp_path, capsys):
+    assert main(["show", "template"]) == 0
+    (tmp_path / "mine.toml").write_text(capsys.readouterr().out)
+    assert main(["run", str(tmp_path / "mine.toml"), "--out", str(tmp_path / "run")]) == 1
+    assert "is a template" in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+
+
+def points_in(folder):
+    journal = folder / "journal.jsonl"
+    lines = journal.read_bytes().split(b"\n")[:-1] if journal.exists() else []
+    return [Point.model_validate(event) for event in map(json.loads, lines) if event["event"] == "point"]
+
+
+def test_real_processes_are_terminated_killed_and_resumed(tmp_path):
+    plan = [complex(p, q) for _ in range(4) for p in (-3, 3) for q in (-2, 2)]
+    (tmp_path / "plan.csv").write_text("p_kw,q_kvar\n" + "".join(f"{s.real},{s.imag}\n" for s in plan))
+    patient = {f"links.{name}.timeout_s": 2 for name in ("meters", "drives")}
+    config = on_free_ports(tmp_path, patient | {"plan": {"type": "list", "file": "plan.csv"}})
+    lab, out = load_lab(config), tmp_path / "run"
+    run = ["run", str(config), "--out", str(out)]
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "lab_interface", *arguments]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        process = stack.enter_context(subprocess.Popen(command, **pipes))
+        stack.callback(process.kill)
+        return process
+
+    def wait_for_two_more_points(process):
+        wanted = len(points_in(out)) + 2
+        while len(points_in(out)) < wanted:
+            assert process.poll() is None, process.stdout.read()
+            time.sleep(0.01)
+
+    with ExitStack() as stack:
+        station = stack.enter_context(Station(lab, lab.config.links))
+        bench = start("simulate", str(config))
+        assert any("is ready" in line for line in bench.stdout)
+
+        killed = start(*run)
+        wait_for_two_more_points(killed)
+        killed.kill()
+        killed.wait()
+        assert station.emulators["eA"].read_back() != [0]
+
+        if sys.platform != "win32":  # which has no SIGTERM that a process could catch
+            terminated = start(*run, "--resume")
+            wait_for_two_more_points(terminated)
+            terminated.terminate()
+            assert terminated.wait() == 128 + signal.SIGTERM
+            assert [emulator.read_back() for emulator in station.emulators.values()] == [[0], [0]]
+
+        assert len(points_in(out)) < len(plan)
+        assert main([*run, "--resume"]) == 0
+        assert_right(points_in(out), len(plan), plan)
+        assert [emulator.read_back() for emulator in station.emulators.values()] == [[0], [0]]
+        bench.terminate()
+        assert bench.wait() == 0 or sys.platform == "win32"
