@@ -10,6 +10,7 @@ EUROPEAN_STEPS = 200
 YEAR_STEPS = 35_040
 MV_BUSES = 102  # the supply, the busbar and 100 metered stations
 LINEAR_GROWTH = 12  # the most that ten times the work may cost
+FLAT_GROWTH = 1.2  # the most that counts as flat memory
 
 
 def steps():
@@ -65,7 +66,19 @@ def large():
     yield _memory(whole, 4)
 
 
-CASES = {case.__name__: case for case in (steps, lengths, matrices, meshed, year, large)}
+def fleet():
+    """Fleet of 200 feeders"""
+    from tests.benchmarks.fleet import measure
+
+    measured = measure()
+    source = ", ".join(f"{name} {value}" for name, value in measured.items())
+    if not {"speedup", "memory_growth"} <= measured.keys():
+        raise ValueError(f"measure() must give speedup and memory_growth, but gave {source}")
+    yield Figure("speed-up of two workers over one", measured["speedup"], "x", "at least", 1.7, source)
+    yield Figure("memory, late over early in the job", measured["memory_growth"], "x", "at most", FLAT_GROWTH)
+
+
+CASES = {case.__name__: case for case in (steps, lengths, matrices, meshed, year, large, fleet)}
 
 
 @cache
