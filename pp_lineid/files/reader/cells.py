@@ -38,7 +38,7 @@ class Cells:
 def frame_cells(frame: pd.DataFrame, name: str, title: str) -> Cells:
     """The index comes first; if it has no name, its header is empty, as in pandas' CSV files."""
     index = [pd.Series(frame.index.get_level_values(level)) for level in range(frame.index.nlevels)]
-    columns = [column.reset_index(drop=True) for _, column in frame.items()]
+    columns = [pd.Series(column.array, copy=False) for _, column in frame.items()]
     labels = [
         label if isinstance(label, tuple) else (label,) for label in (*frame.index.names, *frame.columns)
     ]
@@ -54,6 +54,7 @@ def labels_of(column: pd.Series, key: Callable[[str], str] = str) -> tuple[np.nd
     codes, uniques = pd.factorize(column)
     texts = [*map(text_of, uniques), ""]
     merged = pd.factorize(np.array([*map(key, texts)], dtype=object))[0]
+    merged = merged.astype(np.min_scalar_type(len(texts)))  # a year has ten million rows
     return merged[codes], [texts[first] for first in np.unique(merged, return_index=True)[1]]
 
 

@@ -42,10 +42,18 @@ def read_delimited(
     path: Path, encoding: str | None, names: Collection[str], glossary: Glossary, notes: Notes
 ) -> Cells:
     """Every cell as text. `names` are texts that the file may hold, which tell one code page from another."""
-    _require_fits(path)
+    is_utf8 = _survey(path)
     with _open(path) as file:
+        if is_utf8 and encoding is None:  # the usual case, which is never held in memory as a whole
+            file.seek(len(codecs.BOM_UTF8) if file.read(3) == codecs.BOM_UTF8 else 0)
+            return _read_cells(file, path, glossary, notes)
         content = _as_utf8(file.read(), encoding, names, path.name, notes)
-    head = content[:BLOCK_BYTES].decode("utf-8", "ignore")
+    return _read_cells(io.BytesIO(content), path, glossary, notes)
+
+
+def _read_cells(file: IO[bytes], path: Path, glossary: Glossary, notes: Notes) -> Cells:
+    start = file.tell()
+    head = file.read(BLOCK_BYTES).decode("utf-8", "ignore")
     lines = list(islice(io.StringIO(head, newline=""), HEAD_ROWS))
     if not head.strip():
         raise NoReadingsError(f"{path.name} is empty.")
@@ -55,9 +63,9 @@ def read_delimited(
     widths = Counter(len(row) for row, _ in rows[first:] if len(row) > 1 and any(row))
     if not widths:
         raise NoReadingsError(f"{path.name} has a header but no rows.")
-    start = len("".join(lines[: rows[first - 1][1]]).encode())
+    file.seek(start + len("".join(lines[: rows[first - 1][1]]).encode()))
     width = widths.most_common(1)[0][0]
-    columns = _read_body(pa.py_buffer(content)[start:], separator, width, path.name, notes)
+    columns = _read_body(file, separator, width, path.name, notes)
     if any(column.str.strip().ne("").any() for column in columns[len(headers) :]) or any(headers[width:]):
         raise MeasurementError(
             f"{path.name} has {len(headers)} headers, but {width} fields in its rows. If {separator!r} also "
@@ -71,10 +79,11 @@ def _open(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if path.suffix.lower() == ".gz" else path.open("rb")
 
 
-def _require_fits(path: Path) -> None:
-    """Count bytes, lines and fields in blocks, so that a file that is too large is never held in memory."""
+def _survey(path: Path) -> bool:
+    """Refuse a file that is too large, block by block before memory grows, and tell whether it is UTF-8."""
     limits.require_at_most(path.stat().st_size, limits.MOST_TEXT_BYTES, "bytes", path.name)
     size = n_lines = n_columns = 0
+    utf8, is_utf8 = codecs.getincrementaldecoder("utf-8")("replace"), True
     with _open(path) as file:
         while block := file.read(BLOCK_BYTES):
             line_ends = block.count(b"\n") or block.count(b"\r")
@@ -86,6 +95,9 @@ def _require_fits(path: Path) -> None:
                 )
             limits.require_at_most(size, limits.MOST_TEXT_BYTES, "bytes", path.name)
             limits.require_table_fits(n_lines, n_columns, path.name)
+            text = utf8.decode(block, final=len(block) < BLOCK_BYTES)
+            is_utf8 = is_utf8 and "\ufffd" not in text and 0 not in block[:200]
+    return is_utf8
 
 
 def _as_utf8(content: bytes, encoding: str | None, names: Collection[str], name: str, notes: Notes) -> bytes:
@@ -101,8 +113,6 @@ def _as_utf8(content: bytes, encoding: str | None, names: Collection[str], name:
             raise MeasurementError(
                 f"{name} is not text in {encoding}: {error}. Give the right encoding=."
             ) from None
-    if content.isascii():
-        return content
     try:
         content.decode()
     except UnicodeDecodeError:
@@ -141,7 +151,7 @@ def _support(lines: list[str], separator: str) -> int:
     return max(widths.values(), default=0)
 
 
-def _read_body(body: pa.Buffer, separator: str, width: int, name: str, notes: Notes) -> list[pd.Series]:
+def _read_body(body: IO[bytes], separator: str, width: int, name: str, notes: Notes) -> list[pd.Series]:
     ragged: list[str] = []
 
     def skip(row: Any) -> str:
@@ -151,7 +161,7 @@ def _read_body(body: pa.Buffer, separator: str, width: int, name: str, notes: No
 
     fields = [str(position) for position in range(width)]
     table = pyarrow.csv.read_csv(
-        pa.BufferReader(body),
+        body,
         pyarrow.csv.ReadOptions(column_names=fields, block_size=BLOCK_BYTES, use_threads=False),
         pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, invalid_row_handler=skip),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string())),

@@ -110,11 +110,13 @@ class Reader:
         hints = self.hints - {None}
         places = self.directory.match(labels, hints.pop() if len(hints) == 1 else None, self.notes)
         channels = to_channels(self.recordings, places, self.net, self.layout, self.notes)
+        name = self.recordings[0].where
+        self.recordings.clear()  # a year's readings are not to be held three times over
         if not any("phase" in table for _, table in self.finished):
             channels = with_phases_as_powers_have(channels, self.notes)
         if channels := {channel: values for channel, values in channels.items() if len(values)}:
             self._note_unshared_times(channels)
-            self.finished.append((self.recordings[0].where, from_channels(channels)))
+            self.finished.append((name, from_channels(channels)))
 
     def _note_unshared_times(self, channels: dict[Channel, pd.Series]) -> None:
         times = {}

@@ -87,7 +87,7 @@ def row_groups(labels: list[np.ndarray], n_rows: int) -> np.ndarray:
     """Number the different combinations of label codes, in the order of their first rows."""
     groups = np.zeros(n_rows, np.intp)
     for codes in labels:
-        groups = pd.factorize(groups * (codes.max(initial=0) + 1) + codes)[0]
+        groups = pd.factorize(groups * (int(codes.max(initial=0)) + 1) + codes)[0]
     return groups
 
 

@@ -96,9 +96,13 @@ class Opener:
 def _read_parquet(path: Path) -> pd.DataFrame:
     import pyarrow.parquet
 
-    with pyarrow.parquet.ParquetFile(path) as file:
-        limits.require_table_fits(file.metadata.num_rows, file.metadata.num_columns, path.name)
-        return file.read(use_pandas_metadata=True).to_pandas()
+    with path.open("rb") as file:
+        outline = pyarrow.parquet.read_metadata(file)
+        limits.require_table_fits(outline.num_rows, outline.num_columns, path.name)
+        table = pyarrow.parquet.ParquetFile(file, read_dictionary=outline.schema.names).read(
+            use_threads=False
+        )
+    return table.to_pandas(split_blocks=True, self_destruct=True, use_threads=False)
 
 
 def _read_workbook(path: Path) -> Iterator[tuple[str, list[tuple[Any, ...]]]]:

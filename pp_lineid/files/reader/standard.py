@@ -74,8 +74,9 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
     )
     if "unit" in channels:
         _convert_units(table, channels[is_labelled], groups, numbers, net)
-    kept = np.flatnonzero(is_placed & has_value & is_labelled[groups])
-    limits.require_grid_fits(times.nunique(), len(channels), len(kept))
+    is_kept = is_placed & has_value & is_labelled[groups]
+    limits.require_grid_fits(times.nunique(), len(channels), int(is_kept.sum()))
+    kept = slice(None) if is_kept.all() else is_kept  # a slice copies nothing
     channels["element"] = channels["element"].fillna(-1).astype(np.int64)
     used = [
         name for name in LABELS if name in REQUIRED or (name in channels and channels[name].notna().any())

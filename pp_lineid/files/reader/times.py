@@ -83,7 +83,7 @@ def _holds_clock(column: pd.Series) -> bool:
 def _with_clock(codes: np.ndarray, dates: list[str], clock: pd.Series) -> tuple[np.ndarray, list[str]]:
     clock_codes, clocks = labels_of(clock)
     dates = [_serial_date(date) or date.removesuffix("00:00:00").rstrip(" T") for date in dates]
-    codes, pairs = pd.factorize(codes * len(clocks) + clock_codes)
+    codes, pairs = pd.factorize(codes.astype(np.int64) * len(clocks) + clock_codes)
     parts = [(dates[pair // len(clocks)], clocks[pair % len(clocks)]) for pair in pairs]
     return codes, [f"{date} {time}" if date and time else "" for date, time in parts]
 
@@ -256,6 +256,8 @@ def _without_repeated_hour(
     nights = distinct[
         (distinct.dayofweek == 6) & (distinct.hour < 4) & distinct.month.isin([4, 10, 11])
     ]  # April in the south
+    if not len(nights):
+        return times
     candidate = times.isin(nights)
     rows = pd.DataFrame({"series": series[candidate], "time": times[candidate]})
     repeats = rows.duplicated(keep=False).groupby(rows["time"]).mean()
