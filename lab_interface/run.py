@@ -68,7 +68,6 @@ def open_station(lab: Lab, stack: ExitStack) -> tuple[Station, Clock, bool]:
     station = stack.enter_context(Station(lab, lab.config.links))
     if clock := RemoteClock.find(lab.config):
         stack.callback(clock.close)
-        log.info("These addresses are served by a simulated bench, so waits are skipped.")
         return station, clock, True
     return station, Clock(), False
 

@@ -1,5 +1,6 @@
 """The simulated bench's clock, as a campaign in another process reaches it: one more Modbus unit."""
 
+import logging
 import struct
 
 from lab_interface.clock import Clock, SkippingClock
@@ -7,6 +8,8 @@ from lab_interface.config import LOOPBACK, Config, TcpLink
 from lab_interface.devices.link import Link, Unit
 from lab_interface.devices.registers import Register
 from lab_interface.errors import DeviceError
+
+log = logging.getLogger(__name__)
 
 SIGNATURE = dict(enumerate(struct.unpack(">8H", b"lineid-lab bench")))
 SKIPPED_S = Register(address=len(SIGNATURE), type="float64")
@@ -42,8 +45,10 @@ class RemoteClock(SkippingClock):
         except DeviceError:
             words = {}
         if SIGNATURE.items() <= words.items():
+            log.info("A simulated bench serves these addresses, so waits are skipped.")
             return cls(unit, SKIPPED_S.decode(words))
         unit.link.close()
+        log.info("No simulated bench answers, so this is taken for hardware. To rehearse, use --simulate.")
         return None
 
     def sleep(self, seconds: float) -> None:

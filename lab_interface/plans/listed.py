@@ -19,7 +19,7 @@ def read_setpoints(path: Path, channels: list[Channel]) -> list[Setpoint]:
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip(' \t,;"') and not line.startswith(("#", "sep="))
+        if line.strip(' \t,;"') and not line.startswith(("# ", "sep="))  # but #REF! is no comment
     ]
     if len(lines) < 2:
         raise ConfigError(f"{path} holds no setpoints. It needs a header such as p_kw,q_kvar, and rows.")

@@ -56,7 +56,7 @@ def test_a_per_phase_campaign_gives_both_sequences(tmp_path):
     truth = {"near": [0.36, 0.18, 0.8, 0.7], "far": [0.25, 0.24, 1.2, 0.5]}
     keys = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
     lines = {f"simulation.lines.{name}": dict(zip(keys, ohm, strict=True)) for name, ohm in truth.items()}
-    config = small_config(tmp_path, FOUR_WIRE | lines | {"limits.current_a": 50, "limits.v_min_pu": 0.8})
+    config = small_config(tmp_path, FOUR_WIRE | lines)
     run_campaign(config, tmp_path / "run", simulate=True, progress=False)
     assert set(pd.read_csv(tmp_path / "run" / "measurements.csv").phase) == {"a", "b", "c"}
     line = pp_lineid.read_net(tmp_path / "run" / "net.json").line

@@ -26,6 +26,7 @@ CHANNELS = [Channel("one", None), Channel("two", "a"), Channel("two", "b")]
 ADAPTIVE = {"plan.type": "adaptive", "plan.precision_percent": 0.5}
 FOUR_WIRE = {
     "net.lines": [line | {"r0_ohm": 1.0, "x0_ohm": 0.6} for line in SMALL["net"]["lines"]],
+    "limits": {"v_min_pu": 0.8, "v_max_pu": 1.2, "current_a": 50, "ramp_step_kva": 6},
     "emulators.eA.phase": "b",
     "emulators.eB.profile": "generic-pq-phases",
 }
@@ -67,6 +68,7 @@ def test_a_list_as_people_save_it(tmp_path, content):
         ("p_kw,one.p_kw\n1,2\n", "two columns set the same"),
         ("p_kw,q_kvar\n1,2\n\n1,5,2\n", "line 4: 3 values under 2 columns"),
         ("p_kw,q_kvar\nnan,2\n", 'line 2: "nan" is not a plain number'),
+        ("p_kw\n1\n#REF!\n", 'line 3: "#REF!" is not a plain number'),
         ("p_kw;q_kvar\n1,500;2\n", '"1,500" is not a plain number'),
     ],
 )
@@ -129,7 +131,7 @@ def test_the_adaptive_plan_is_as_sharp_as_the_grid_with_at_most_40_setpoints():
 
 
 def test_the_adaptive_plan_keeps_within_the_limits_and_stops_when_sharp_enough(tmp_path, caplog):
-    wide = {"plan.p_kw": {"min": -8, "max": 8, "step": 4}, "limits.v_min_pu": 0.96, "plan.max_setpoints": 30}
+    wide = {"plan.p_kw": {"min": -8, "max": 8, "step": 4}, "limits.v_min_pu": 0.965, "plan.max_setpoints": 30}
     campaign = small_campaign(tmp_path, ADAPTIVE | wide)
     quiet, noisy = measured(campaign, 0.01), measured(campaign, 0.03)
     assert max(point.kva()[0].real for point in quiet + noisy) == 4
