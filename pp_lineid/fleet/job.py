@@ -14,6 +14,7 @@ from pp_lineid.fleet.feeders import find_feeders
 from pp_lineid.fleet.pools import DaskPool, LocalPool, outcomes
 from pp_lineid.fleet.summary import FleetResult, Summary
 from pp_lineid.fleet.worker import Settings
+from pp_lineid.methods import PARAMS_OF_METHOD, check_choice
 
 
 def estimate_fleet(
@@ -82,6 +83,9 @@ def _settings(out: Path, options: dict[str, Any], report: bool) -> Settings:
     reading = {name: options.pop(name) for name in LAYOUT_KEYS if name in options}
     layout = options.pop("layout", None)
     make_layout(layout, reading)
+    check_choice("method", options.get("method", "wls"), tuple(PARAMS_OF_METHOD))
+    if "params" in options:
+        check_choice("params", options["params"], PARAMS_OF_METHOD[options.get("method", "wls")])
     if "write" in options:
         raise OptionError(
             "A fleet takes no write=: it never changes its input, and writes new nets to `out`."
