@@ -28,6 +28,7 @@ class Nodal:
     p: Array  # zero at a junction
     q: Array
     v_std: Array
+    angle_std: Array
     p_std: Array
     q_std: Array
     # By step and metered terminal: the power that enters the branch there.
@@ -75,6 +76,7 @@ class Nodal:
 
 def read_nodal(grid: Grid, readings: Readings) -> Nodal:
     v, v_std = _mean_by_node(grid, readings, "v")
+    angle, angle_std = np.radians(_mean_by_node(grid, readings, "va"))
     p, p_std, shunt = _injections(grid, readings, "p")
     q, q_std, shunt_of_q = _injections(grid, readings, "q")
     terminals = [
@@ -86,10 +88,11 @@ def read_nodal(grid: Grid, readings: Readings) -> Nodal:
     return Nodal(
         time=readings.time,
         v=v,
-        angle=np.radians(_mean_by_node(grid, readings, "va")[0]),
+        angle=angle,
         p=p,
         q=q,
         v_std=v_std,
+        angle_std=angle_std,
         p_std=p_std,
         q_std=q_std,
         flow=(readings.value[:, flow_p] + 1j * readings.value[:, flow_q]) / grid.base_mva,

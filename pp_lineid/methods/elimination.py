@@ -1,0 +1,74 @@
+"""Linear least squares on the mismatch Jacobian, with each step's angles eliminated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from pp_lineid.arrays import Array
+from pp_lineid.methods.mismatch import Mismatch
+
+BLOCK_CELLS = 500_000  # of the dense part of the Jacobian, at one time
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some steps' equations, less what a change of their angles can take up."""
+
+    steps: slice
+    mismatch: Mismatch
+    x: Array
+    by_impedance: Array
+    residual: Array
+
+
+def blocks(mismatch: Mismatch, x: Array) -> Iterator[Block]:
+    size = max(1, BLOCK_CELLS // (2 * len(mismatch.balanced) * mismatch.n_parameters))
+    for first in range(0, mismatch.n_steps, size):
+        steps = slice(first, first + size)
+        part, x_part = mismatch.at_steps(x, steps)
+        columns = np.column_stack([part.by_impedance(x_part).toarray(), part.residual(x_part)])
+        if part.n_angles:
+            by_angle = part.by_angle(x_part)
+            columns -= by_angle @ splu((by_angle.T @ by_angle).tocsc()).solve(by_angle.T @ columns)
+        yield Block(steps, part, x_part, columns[:, :-1], columns[:, -1])
+
+
+class Linearisation:
+    """The problem (23) at one point. For a square Jacobian its solution is that of (6)."""
+
+    def __init__(self, mismatch: Mismatch, x: Array) -> None:
+        self.mismatch, self.x = mismatch, x
+        normal = np.zeros((mismatch.n_parameters,) * 2)
+        self._gradient = np.zeros(mismatch.n_parameters)
+        for block in blocks(mismatch, x):
+            normal += block.by_impedance.T @ block.by_impedance
+            self._gradient += block.by_impedance.T @ block.residual
+        # R and X of a section share one scale, so that the condition shows whether they can be told apart.
+        size = np.sqrt(np.diag(normal).reshape(2, -1).sum(axis=0))
+        self._scale = np.tile(np.maximum(size, 1e-12 * size.max() + 1e-100), 2)
+        self._values, self._vectors = np.linalg.eigh(normal / self._scale / self._scale[:, None])
+
+    @property
+    def rcond(self) -> float:
+        """Smallest over largest singular value of the scaled columns of R and X. Rounding hides 1e-8."""
+        return float(np.sqrt(self._values[0] / self._values[-1])) if self._values[0] > 0 else 0.0
+
+    def undetermined(self, least_rcond: float) -> Array:
+        """Positions, among the free sections, of those that make the Jacobian singular."""
+        weight = (self._vectors[:, self._values <= least_rcond**2 * self._values[-1]] ** 2).sum(axis=1)
+        return np.flatnonzero(weight.reshape(2, -1).sum(axis=0) >= 0.01 * weight.max())
+
+    def inverse(self) -> Array:
+        """Of the normal matrix of R and X."""
+        vectors = self._vectors / self._scale[:, None]
+        return (vectors / self._values) @ vectors.T
+
+    def step(self) -> Array:
+        mismatch, change = self.mismatch, -self.inverse() @ self._gradient
+        if not mismatch.n_angles:
+            return change
+        by_angle = mismatch.by_angle(self.x)
+        left = mismatch.residual(self.x) + mismatch.by_impedance(self.x) @ change
+        return np.concatenate([change, -splu((by_angle.T @ by_angle).tocsc()).solve(by_angle.T @ left)])
