@@ -38,15 +38,18 @@ class Feeder(NamedTuple):
         return f"{re.sub(r'[^A-Za-z0-9-]+', '_', self.name)[:40]}_{digest}"
 
 
-def find_feeders(source: str | os.PathLike[str] | pd.DataFrame, out: Path) -> list[Feeder]:
+def find_feeders(
+    source: str | os.PathLike[str] | pd.DataFrame, out: Path, layout: Path | None = None
+) -> list[Feeder]:
+    """`layout` is for the feeders that have none of their own."""
     if isinstance(source, pd.DataFrame):
-        feeders = _from_manifest(source, Path.cwd())
+        feeders = _from_manifest(source, Path.cwd(), layout)
     elif (path := Path(source).expanduser().resolve()).is_dir():
         if path == out:
             raise OptionError(f"The results need a folder of their own, such as {path / 'results'}.")
-        feeders = _from_folder(path, out)
+        feeders = _from_folder(path, out, layout or _layout_in(path, None))
     elif path.exists():
-        feeders = _from_manifest(path, path.parent)
+        feeders = _from_manifest(path, path.parent, layout)
     else:
         raise OptionError(f"There is no folder or manifest {source}.")
     if not feeders:
@@ -69,10 +72,9 @@ def _is_reading(path: Path) -> bool:
     return path.suffix.lower() in READING_SUFFIXES
 
 
-def _from_folder(folder: Path, out: Path) -> list[Feeder]:
+def _from_folder(folder: Path, out: Path, shared: Path | None) -> list[Feeder]:
     """A file or subfolder belongs to the net with the longest name that its own begins with."""
     entries = [path for path in _entries(folder) if path != out and path not in out.parents]
-    shared = _layout_in(folder, None)
     nets = {path.stem: path for path in entries if path.suffix.lower() in (".json", *PICKLE_SUFFIXES)}
     nets |= {path.stem: path for path in entries if path.suffix.lower() == ".json"}
     readings, others = defaultdict(list), []
@@ -118,7 +120,7 @@ def _from_subfolder(folder: Path, shared_layout: Path | None) -> Feeder:
     return Feeder(folder.name, candidates[0], tuple(readings), _layout_in(folder, shared_layout))
 
 
-def _from_manifest(manifest: Path | pd.DataFrame, base: Path) -> list[Feeder]:
+def _from_manifest(manifest: Path | pd.DataFrame, base: Path, shared: Path | None) -> list[Feeder]:
     """Rows with one name, or without names one net, are one feeder with several files."""
     if isinstance(manifest, pd.DataFrame):
         cells = frame_cells(manifest, "The manifest", "")
@@ -153,7 +155,9 @@ def _from_manifest(manifest: Path | pd.DataFrame, base: Path) -> list[Feeder]:
         problem = (
             "" if len(nets) == 1 else f"The manifest gives {len(nets)} nets for this name; it needs one."
         )
-        feeders.append(Feeder(name, next(iter(nets), None), tuple(files), next(iter(layouts), None), problem))
+        feeders.append(
+            Feeder(name, next(iter(nets), None), tuple(files), next(iter(layouts), shared), problem)
+        )
     return feeders
 
 

@@ -58,7 +58,8 @@ def estimate_fleet(
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise OptionError(f"workers={workers!r} is not understood: give a whole number from 1.")
     settings = _settings(Path(out).expanduser().resolve(), options, report)
-    feeders = find_feeders(source, settings.out)
+    layout = options.get("layout")
+    feeders = find_feeders(source, settings.out, Path(layout).resolve() if layout else None)
     try:
         (settings.out / "feeders").mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -81,8 +82,7 @@ def _settings(out: Path, options: dict[str, Any], report: bool) -> Settings:
     """What is wrong for every feeder alike is refused before the first one starts."""
     options = {name: value for name, value in options.items() if value is not None or name == "prior_std"}
     reading = {name: options.pop(name) for name in LAYOUT_KEYS if name in options}
-    layout = options.pop("layout", None)
-    make_layout(layout, reading)
+    make_layout(options.pop("layout", None), reading)
     check_choice("method", options.get("method", "wls"), tuple(PARAMS_OF_METHOD))
     if "params" in options:
         check_choice("params", options["params"], PARAMS_OF_METHOD[options.get("method", "wls")])
@@ -90,4 +90,4 @@ def _settings(out: Path, options: dict[str, Any], report: bool) -> Settings:
         raise OptionError(
             "A fleet takes no write=: it never changes its input, and writes new nets to `out`."
         )
-    return Settings(out, reading | {"layout": layout and Path(layout).resolve()}, options, report)
+    return Settings(out, reading, options, report)

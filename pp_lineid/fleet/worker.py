@@ -64,14 +64,15 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
         raise OptionError(
             f"The results would overwrite the feeder's own files in {folder}. Choose another folder."
         )
-    reading = {**settings.reading, "layout": feeder.layout or settings.reading.get("layout")}
-    fingerprint = _fingerprint(feeder.net, feeder.readings, reading, settings)
+    fingerprint = _fingerprint(
+        (*filter(None, [feeder.net, feeder.layout]), *_files(feeder.readings)), settings
+    )
     if outcome := _finished(folder, fingerprint):
         return outcome
 
     started = time.perf_counter()
     net = read_net(feeder.net)
-    table = read_measurements(list(feeder.readings), net, **reading)
+    table = read_measurements(list(feeder.readings), net, layout=feeder.layout, **settings.reading)
     import scipy.linalg  # noqa: F401  (a BLAS can be limited only once it is loaded)
 
     with threadpool_limits(1), warnings.catch_warnings():
@@ -99,14 +100,11 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
     return outcome
 
 
-def _fingerprint(
-    net: Path, readings: tuple[Path, ...], reading: Mapping[str, Any], settings: Settings
-) -> str:
+def _fingerprint(paths: tuple[Path, ...], settings: Settings) -> str:
     """Of the files' content, not their dates: a fresh export of the same data is not a change."""
-    options = (dict(reading, layout=None), settings.estimating, settings.report, version("pp-lineid"))
+    options = (settings.reading, settings.estimating, settings.report, version("pp-lineid"))
     digest = hashlib.sha256(repr(_plain(options)).encode())
-    layout = [Path(reading["layout"])] if reading["layout"] else []
-    for path in (net, *layout, *_files(readings)):
+    for path in paths:
         try:
             with path.open("rb") as file:
                 digest.update(ascii(path.name).encode() + hashlib.file_digest(file, "sha256").digest())

@@ -15,6 +15,7 @@ from tests.files.exports import PHASE_V, TIMES, notes, read, series, small_net, 
         ("v_reading", PHASE_V, "v", 1.0, None),
         ("Voltage [kV]", 0.408, "v", 1.02, None),
         ("vm_pu", 0.97, "v", 0.97, None),
+        ("v", 0.97, "v", 0.97, None),
         ("voltage", 0.97, "v", 0.97, None),
         ("Spannung L2", PHASE_V, "v", 1.0, "b"),
         ("UL3N", PHASE_V, "v", 1.0, "c"),
@@ -168,3 +169,24 @@ def test_phase_voltages_with_only_a_total_power_are_averaged():
     table = read(series(u1=PHASE_V, u2=1.03 * PHASE_V, u3=[PHASE_V] * 3 + [0], p_kw=3.0))
     assert "phase" not in table
     assert values(table, "v") == pytest.approx([1.01] * 3)
+
+
+def test_registers_that_differ_in_unknown_words_alone_are_not_mixed():
+    rows = pd.concat([series(register="Lieferung", kwh=1.0), series(register="Abgabe", kwh=0.25)])
+    with pytest.raises(MeasurementError, match=r'Lieferung.*Abgabe.*columns=\{"abgabe": "export"'):
+        read(rows)
+    table = read(rows, columns={"abgabe": "export"})
+    assert values(table, "p") == pytest.approx([0.003] * 4)
+    assert "passed over: 'kwh Lieferung'" in notes(table)
+
+
+def test_tariffs_in_a_column_are_not_phases():
+    rows = pd.concat([series(tariff="A", kwh=1.0), series(tariff="B", kwh=0.25)])
+    assert values(read(rows), "p") == pytest.approx([0.005] * 4)
+
+
+def test_quadrants_are_not_taken_for_phases():
+    rows = series(q1_kvar=3.0, q4_kvar=1.0)
+    with pytest.raises(MeasurementError, match="quadrants"):
+        read(rows)
+    assert values(read(rows, columns={"Q1": "Q import", "Q4": "Q export"}), "q") == pytest.approx([0.002] * 4)

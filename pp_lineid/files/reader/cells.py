@@ -51,7 +51,10 @@ def labels_of(column: pd.Series, key: Callable[[str], str] = str) -> tuple[np.nd
 
     Texts with the same `key` count as the first of them.
     """
-    codes, uniques = pd.factorize(column)
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError:  # cells that are lists
+        codes, uniques = pd.factorize(column.astype(str))
     texts = [*map(text_of, uniques), ""]
     merged = pd.factorize(np.array([*map(key, texts)], dtype=object))[0]
     merged = merged.astype(np.min_scalar_type(len(texts)))  # a year has ten million rows

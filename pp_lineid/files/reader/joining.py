@@ -16,7 +16,7 @@ from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.meters import Directory
 from pp_lineid.files.reader.notes import Notes
 from pp_lineid.files.reader.output_writer import is_writer_path, read_writer
-from pp_lineid.files.reader.shapes import Recording, Table, read_recordings
+from pp_lineid.files.reader.shapes import Recording, read_recordings
 from pp_lineid.files.reader.sources import Opener, flatten, reading_files
 from pp_lineid.files.reader.standard import (
     LABELS,
@@ -25,6 +25,7 @@ from pp_lineid.files.reader.standard import (
     read_standard,
     require_one_clock,
 )
+from pp_lineid.files.reader.table import Table
 from pp_lineid.files.reader.units import spoken
 from pp_lineid.files.reader.vocabulary import Glossary
 

@@ -13,7 +13,7 @@ from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.meters import Place
 from pp_lineid.files.reader.notes import Notes
 from pp_lineid.files.reader.shapes import Recording
-from pp_lineid.files.reader.vocabulary import UNITS
+from pp_lineid.files.reader.vocabulary import UNITS, Meaning
 
 POWERS = ("p", "q")
 OFTEN = 0.2
@@ -31,6 +31,7 @@ def read_meter(
 ) -> Readings:
     """In pandapower's units, with consumption positive."""
     label = repr(recordings[0].label)
+    _check_unknown_words(recordings, notes)
     energies = [recording for recording in recordings if _is_energy(recording)]
     cumulative = units.is_cumulative([energy for energy in energies if not energy.meaning.counting])
     found: dict[tuple[str, str | None], dict[Register, list[pd.Series]]] = defaultdict(
@@ -68,6 +69,25 @@ def reversed_powers(readings: Readings) -> Readings:
 
 def side_by_side(series: Iterable[pd.Series]) -> pd.DataFrame:
     return pd.concat(list(series), axis=1, ignore_index=True, sort=True)
+
+
+def _check_unknown_words(recordings: list[Recording], notes: Notes) -> None:
+    """A word that is not understood may be the one that tells export from import."""
+    seen: dict[Meaning, Recording] = {}
+    for recording in recordings:
+        meaning = recording.meaning
+        if meaning.unknown:
+            notes.add(
+                "Read with some words passed over: {items}.", f"{recording.where} as {meaning.describe()}"
+            )
+        other = seen.setdefault(meaning._replace(unknown=()), recording)
+        if other.meaning != meaning and other.values.index.isin(recording.values.index).any():
+            words = " ".join(meaning.unknown or other.meaning.unknown)
+            raise MeasurementError(
+                f"Both {other.where} and {recording.where} read as {meaning.describe()} of one meter. Say "
+                "what "
+                f'tells them apart, like columns={{"{words}": "export"}}.'
+            )
 
 
 def _is_energy(recording: Recording) -> bool:

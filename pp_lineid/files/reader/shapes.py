@@ -5,32 +5,24 @@ meaning of a cell are spelt out by its header, by the labels in its row and by t
 """
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pp_lineid.errors import MeasurementError, listed
-from pp_lineid.files.reader.cells import DATE, Cells, NoReadingsError, labels_of, plain
-from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meters import Directory, key_of, key_of_words
-from pp_lineid.files.reader.notes import Notes
+from pp_lineid.errors import listed
+from pp_lineid.files.reader.cells import DATE, NoReadingsError, labels_of, plain
+from pp_lineid.files.reader.columns import DESCRIBING, Columns
+from pp_lineid.files.reader.meters import Directory, key_of
 from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
-from pp_lineid.files.reader.times import read_times, to_utc
+from pp_lineid.files.reader.table import Table
 from pp_lineid.files.reader.vocabulary import (
-    TIME_WORDS,
-    Glossary,
     Meaning,
     Words,
-    meaning_of,
-    role_of,
-    words_of,
 )
 
 NO_CONSUMPTION = re.compile(r"\b(no|geen|kein|pas de) (consumption|verbruik|verbrauch|consommation)\b")
 ESTIMATED = re.compile(r"\b(estimated|geschat|geschatzt|estime|ersatzwert|substitute)\b")
-LONGEST_NAME = 12  # words
 
 
 @dataclass(frozen=True)
@@ -44,43 +36,6 @@ class Recording:
     spans: np.ndarray | None  # from each row's time to its end time
     stamped_at_end: bool
     where: str
-
-
-@dataclass
-class Table:
-    """The cells, with the role of each column."""
-
-    cells: Cells
-    layout: Layout
-    glossary: Glossary
-    notes: Notes
-    words: list[Words] = field(init=False)
-    roles: list[str | None] = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.words = [self.glossary(header) for header in self.cells.headers]
-        self.roles = [role_of(words) for words in self.words]
-
-    def having(self, *roles: str | None) -> list[int]:
-        return [position for position, role in enumerate(self.roles) if role in roles]
-
-    def times(self, role: str, series: np.ndarray) -> pd.Index:
-        return to_utc(self.clock_times(role), series, self.layout.timezone, self.cells.name, self.notes)
-
-    def clock_times(self, role: str) -> pd.Index:
-        columns = [(position, self.words[position]) for position in self.having(role)]
-        return read_times(self.cells, columns, self.layout, self.notes)
-
-    def note_rows_without_time(self, has_reading: np.ndarray) -> None:
-        role = "time" if self.having("time") else "end"
-        lost = has_reading & self.clock_times(role).isna()
-        if lost.any():
-            text = self.cells.columns[self.having(role)[0]].iloc[lost.argmax()]
-            self.notes.count(
-                "Rows without a readable time were left out: {n}, such as {items}.",
-                lost.sum(),
-                f"{'' if pd.isna(text) else str(text)[:40]!r} in {self.cells.name}",
-            )
 
 
 def row_groups(labels: list[np.ndarray], n_rows: int) -> np.ndarray:
@@ -97,14 +52,12 @@ def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording]
     _find_time(table)
     meters = {position: labels_of(cells.columns[position], plain) for position in table.having("meter")}
     chosen = max(meters, key=lambda at: _share_known(meters[at][1], directory), default=None)
-    describing = [
-        labels_of(cells.columns[position], plain) for position in table.having("register", "phase", "unit")
-    ]
+    describing = [labels_of(cells.columns[position], plain) for position in table.having(*DESCRIBING)]
     groups = row_groups([codes for codes, _ in (*meters.values(), *describing)], len(cells))
     order = np.argsort(groups, kind="stable")
     row_sets = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
-    reader = _Columns(table, directory, has_meters=chosen is not None)
+    reader = Columns(table, directory, has_meters=chosen is not None)
     found = []
     for rows in row_sets:
         described = tuple(texts[codes[rows[0]]] for codes, texts in describing)
@@ -217,136 +170,3 @@ def _apply_status(table: Table, numbers: dict[int, np.ndarray]) -> None:
             is_estimate.sum(),
             name,
         )
-
-
-class _Columns:
-    """Works out what the value columns hold, once for each combination of labels in a row."""
-
-    def __init__(self, table: Table, directory: Directory, *, has_meters: bool) -> None:
-        self._table, self._directory, self._has_meters = table, directory, has_meters
-        self._title = table.glossary(table.cells.title)
-        self._known: dict[Words, list[tuple[int, str, Meaning]]] = {}
-        self._used: set[int] = set()
-        self._unused_labels: dict[str, None] = {}
-
-    def channels(self, described: Words) -> list[tuple[int, str, Meaning]]:
-        """Each value column's position, the meter that its header names, and its meaning."""
-        if described not in self._known:
-            words = tuple(
-                word for text, role in self._roles_of(described) for word in self._label(text, role)
-            )
-            found = self._known[described] = list(self._read(words))
-            self._used.update(position for position, _, _ in found)
-            self._require_distinct(found)
-            if not found and any(described) and "ignore" not in words:
-                self._unused_labels[repr(" ".join(described).strip())] = None
-        return self._known[described]
-
-    @property
-    def unused(self) -> list[str]:
-        table = self._table
-        columns = (
-            at for at in table.having(None) if at not in self._used and "ignore" not in table.words[at]
-        )
-        return [*(repr(table.cells.headers[at]) for at in columns if table.words[at]), *self._unused_labels]
-
-    def note_unused(self) -> None:
-        if self.unused:
-            self._table.notes.add(
-                "Columns and registers that were not used: {items}. If one holds readings, name it in "
-                "columns=.",
-                *self.unused,
-            )
-
-    def _roles_of(self, described: Words) -> Iterator[tuple[str, str | None]]:
-        positions = self._table.having("register", "phase", "unit")
-        return zip(described, (self._table.roles[position] for position in positions), strict=True)
-
-    def _label(self, text: str, role: str | None) -> Words:
-        words = self._table.glossary(text)
-        if role != "phase":
-            return words
-        numbered = {
-            "1": "l1",
-            "2": "l2",
-            "3": "l3",
-            "a": "l1",
-            "r": "l1",
-            "s": "l2",
-            "t": "l3",
-            "n": "neutral",
-        }
-        return tuple(numbered.get(word, word) for word in words)
-
-    def _read(self, described: Words) -> Iterator[tuple[int, str, Meaning]]:
-        table = self._table
-        titled = self._directory.has_name(key_of(table.cells.title))
-        # With a column of values, the other headers are about the meter: "Meter type", "Connection power".
-        positions = table.having("value") if table.having("register", "unit") else []
-        for position in positions or table.having("value", None):
-            header = table.words[position]
-            if not header or "ignore" in header:
-                continue
-            if self._has_meters:
-                label, meaning = "", meaning_of((*header, *described))
-                if meaning is None and table.roles[position] == "value" and not described:
-                    meaning = self._from_title(header)
-            else:
-                label, meaning = self._with_meter(position, described, titled)
-            if meaning:
-                yield position, label, meaning
-
-    def _with_meter(self, position: int, described: Words, titled: bool) -> tuple[str, Meaning | None]:
-        """In a table without a meter column, the header names the meter, or else the title does."""
-        table = self._table
-        header, text = table.words[position], table.cells.headers[position]
-        if self._directory.has_name(key_of(text)) and (
-            meaning := meaning_of(described) or self._from_title(described)
-        ):
-            return text, meaning
-        for length in range(min(len(header) - 1, LONGEST_NAME), 0, -1):
-            for start in range(len(header) - length + 1):
-                name = header[start : start + length]
-                if self._directory.has_name(key_of_words(name)):
-                    meaning = meaning_of((*header[:start], *header[start + length :], *described))
-                    if meaning and not meaning.unknown:
-                        return _spelling(name, text), meaning
-        meaning = meaning_of((*header, *described), digits_are_phases=titled)
-        if meaning is None:
-            return text, self._from_title(header) if self._directory.knows(text) or _has_digit(text) else None
-        own = [word for word in meaning.unknown if word not in described and word not in ("meter", "id")]
-        if own and not (titled and not self._directory.knows(" ".join(own))):
-            return _spelling(tuple(own), text), meaning
-        return table.cells.title, meaning
-
-    def _from_title(self, words: Words) -> Meaning | None:
-        """`voltage_V.csv` with a column per meter."""
-        title = [word for word in self._title if word not in TIME_WORDS]
-        return meaning_of((*title, *words)) if meaning_of(title) else None
-
-    def _require_distinct(self, found: list[tuple[int, str, Meaning]]) -> None:
-        seen: dict[tuple[object, ...], int] = {}
-        headers = self._table.cells.headers
-        for position, label, meaning in found:
-            first = seen.setdefault(
-                (key_of(label), meaning.describe(), meaning.phase, meaning.tariff), position
-            )
-            if first != position and meaning.phase != "between":
-                raise MeasurementError(
-                    f"In {self._table.cells.name}, both '{headers[first]}' and '{headers[position]}' read as "
-                    f"{meaning.describe()}. Tell them apart, or leave one out with "
-                    f'columns={{"{headers[position]}": "ignore"}}.'
-                )
-
-
-def _has_digit(text: str) -> bool:
-    return any(character.isdecimal() for character in text)
-
-
-def _spelling(name: Words, header: str) -> str:
-    """The name as the header spells it, for messages and for names that differ in punctuation alone."""
-    words = list(re.finditer(r"[^\W_]+", header))
-    spans = (
-        header[first.start() : last.end()] for first, last in zip(words, words[len(name) - 1 :], strict=False)
-    )
-    return next((span for span in spans if words_of(span) == name), " ".join(name))

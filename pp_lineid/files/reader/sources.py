@@ -1,6 +1,7 @@
 """From whatever the user hands over to tables of cells."""
 
 import glob
+import io
 import os
 import zipfile
 from collections.abc import Collection, Iterator, Mapping
@@ -147,7 +148,7 @@ def flatten(source: Any, title: str = "") -> Iterator[tuple[str, Any]]:
     elif isinstance(source, Mapping):
         for key, part in source.items():
             yield from flatten(part, str(key))
-    elif isinstance(source, list | tuple | Iterator):
+    elif isinstance(source, list | tuple | Iterator) and not isinstance(source, io.IOBase):
         for part in source:
             yield from flatten(part, title)
     else:

@@ -12,7 +12,8 @@ from pp_lineid.files.reader.cells import NoReadingsError, labels_of, plain
 from pp_lineid.files.reader.channels import Channel
 from pp_lineid.files.reader.meters import key_of
 from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
-from pp_lineid.files.reader.shapes import Table, row_groups
+from pp_lineid.files.reader.shapes import row_groups
+from pp_lineid.files.reader.table import Table
 from pp_lineid.files.reader.units import per_unit_factor
 from pp_lineid.files.reader.vocabulary import UNITS
 

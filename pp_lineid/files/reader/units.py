@@ -25,7 +25,7 @@ def per_unit_factor(
     bases_v = {"line to line": 1e3 * vn_kv, "line to neutral": 1e3 * vn_kv / np.sqrt(3)}
     if layout.nominal_v:  # other voltage levels may still go by their rating
         bases_v = {"": layout.nominal_v, **bases_v}
-    bases = {} if unit else {"per unit": 1.0}
+    bases = {} if unit == "kv" else {"per unit": 1.0}  # a header "v" may be the symbol, not the unit
     for name in [unit] if unit else ["v", "kv"]:
         symbol = {"v": "V", "kv": "kV"}[name]
         bases |= {f"{symbol} {kind}".strip(): base / UNITS[name].factor for kind, base in bases_v.items()}

@@ -47,9 +47,10 @@ QUANTITIES = _table(
     va="angle winkel",
 )
 DIRECTIONS = _table(
-    drawn="import imported offtake consumption consumed inductive bezug verbrauch afname verbruik soutirage",
-    fed="export exported injection injected generation generated production produced feedin capacitive "
-    "einspeisung erzeugung injectie teruglevering",
+    drawn="import imported offtake consumption consumed delivered inductive "
+    "bezug verbrauch afname verbruik soutirage",
+    fed="export exported injection injected generation generated production produced received "
+    "feedin capacitive einspeisung erzeugung injectie teruglevering",
 )
 PHASES = _table(a="a l1 l1n an", b="b l2 l2n bn", c="c l3 l3n cn", between="l12 l23 l31 ab bc ca")
 TARIFFS = _table(
@@ -77,14 +78,15 @@ TIME_WORDS = _table(
 )
 METER_WORDS = _table(
     meter="meter meters device customer ean mpan nmi serial sensor zahler zahlpunkt zahlernummer compteur "
-    "meterid deviceid",
+    "meterid deviceid element",
     bus="bus node knoten busname busid",
     load="load loadname",
     filler="id name index code number no nr point metering",
 )
 ROLES = _table(
     register="register channel quantity variable measurement measurand parameter obis obiscode kanal "
-    "messgrosse direction tariff",
+    "messgrosse direction",
+    tariff="tariff tarif tarief",
     unit="unit units uom einheit eenheid unite",
     phase="phase fase",
     value="value values volume reading wert messwert waarde valeur",
@@ -225,6 +227,8 @@ def meaning_of(words: Sequence[str], *, digits_are_phases: bool = True) -> Meani
         quantity = UNITS[unit].quantity
     elif quantity and any(word in UNITS and word not in ("a", "v") for word in words):
         return None  # the unit contradicts the quantity
+    if not unit and any(TIME_WORDS.get(word) == "time" for word in words):
+        return None  # "import time"
     direction, phase, tariff, counting = (
         next((table[word] for word in words if word in table), None)
         for table in (DIRECTIONS, PHASES, TARIFFS, COUNTING)
