@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pp_lineid.arrays import Array
 from pp_lineid.methods.mismatch import Mismatch
 
 BLOCK_CELLS = 500_000  # of the dense part of the Jacobian, at one time
+MOST_ANGLE_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ def blocks(mismatch: Mismatch, x: Array) -> Iterator[Block]:
         columns = np.column_stack([part.by_impedance(x_part).toarray(), part.residual(x_part)])
         if part.n_angles:
             by_angle = part.by_angle(x_part)
-            columns -= by_angle @ splu((by_angle.T @ by_angle).tocsc()).solve(by_angle.T @ columns)
+            columns -= by_angle @ _least_squares(by_angle, columns)
         yield Block(steps, part, x_part, columns[:, :-1], columns[:, -1])
 
 
@@ -69,6 +71,28 @@ class Linearisation:
         mismatch, change = self.mismatch, -self.inverse() @ self._gradient
         if not mismatch.n_angles:
             return change
-        by_angle = mismatch.by_angle(self.x)
         left = mismatch.residual(self.x) + mismatch.by_impedance(self.x) @ change
-        return np.concatenate([change, -splu((by_angle.T @ by_angle).tocsc()).solve(by_angle.T @ left)])
+        return np.concatenate([change, -_least_squares(mismatch.by_angle(self.x), left)])
+
+    def compressed(self) -> tuple[Array, Array]:
+        """A short residual and its Jacobian by R and X, with the same cost, gradient and normal matrix."""
+        roots = np.sqrt(np.maximum(self._values, 1e-16))
+        jacobian = (self._vectors * roots).T * self._scale
+        explained = self._vectors.T @ (self._gradient / self._scale) / roots
+        rest = max(np.sum(self.mismatch.residual(self.x) ** 2) - explained @ explained, 0.0)
+        return np.append(explained, np.sqrt(rest)), np.vstack([jacobian, np.zeros(len(roots))])
+
+
+def with_best_angles(mismatch: Mismatch, x: Array) -> Array:
+    """The same R and X, with the angles that make the mismatches least."""
+    x = x.copy()
+    for _ in range(MOST_ANGLE_STEPS if mismatch.n_angles else 0):
+        change = _least_squares(mismatch.by_angle(x), mismatch.residual(x))
+        x[mismatch.n_parameters :] -= change
+        if np.abs(change).max() < 1e-11:
+            break
+    return x
+
+
+def _least_squares(matrix: sparse.csr_array, target: Array) -> Array:
+    return splu((matrix.T @ matrix).tocsc()).solve(matrix.T @ target)

@@ -17,9 +17,10 @@ from pp_lineid.methods.sections import Sections, find_sections, line_names, sect
 
 SINGULAR_RCOND = 1e-7
 RUNAWAY_FACTOR = 1000
+LARGEST_ANGLE = np.pi / 4
 CAUSES = "The voltage noise is too large for the drops, or the record is far off. Use method='wls'."
 STEPS_FOR_SCATTER = 20  # from here on, the residuals tell the noise better than a stated figure does
-HARMLESS_NOISE_SHARE = 0.05  # of the mean square of a voltage drop
+HARMLESS_NOISE_SHARE = 0.01  # of the mean square of a voltage drop
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,12 @@ def conclude(problem: Problem, x: Array, converged: bool, iterations: int, **det
     end = Linearisation(mismatch, x)
     if end.rcond < SINGULAR_RCOND:
         raise ran_into_singularity(problem, end, iterations)
+    angles = np.abs(x[mismatch.n_parameters :]).reshape(mismatch.n_steps, -1)
+    if converged and (angles > LARGEST_ANGLE).any():
+        raise EstimationError(
+            f"The iteration ended at a false solution, with an angle of {np.degrees(angles.max()):.0f}° "
+            f"across a line. {CAUSES}"
+        )
     inverse = end.inverse()
     covariance = (
         inverse @ sum(_gradient_covariance(problem, block) for block in blocks(mismatch, x)) @ inverse

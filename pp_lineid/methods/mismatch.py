@@ -90,10 +90,6 @@ class Mismatch:
         mismatch = into_sections + at_node[:, self.balanced]
         return np.hstack([mismatch.real, mismatch.imag]).ravel()
 
-    def jacobian(self, x: Array) -> sparse.csr_array:
-        blocks = [self.by_impedance(x), *([self.by_angle(x)] if self.n_angles else [])]
-        return sparse.hstack(blocks, format="csr")
-
     def by_impedance(self, x: Array) -> sparse.csr_array:
         z, own, mutual = self._end_powers(x)
         by_r = ((mutual - own) / z.conj()[:, None])[:, self.free]

@@ -105,7 +105,7 @@ def _without_dead_ends(grid: Grid, occupied: Array) -> tuple[list[set[Terminal]]
     return terminals_at, shunt
 
 
-def line_names(task: Task, sections: Sections, chosen: Array) -> str:
+def line_names(task: Task, sections: Sections, chosen: Array | list[int]) -> str:
     """For messages: the lines of the chosen sections, as `line 3, 7`."""
     rows = _free_branches(task)
     rows = rows[np.isin(sections.of_branch[rows], chosen)]

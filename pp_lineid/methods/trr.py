@@ -1,36 +1,49 @@
-"""Grammatikos' bounded least-squares problem (24), by scipy's trust-region-reflective algorithm."""
+"""Grammatikos' bounded least-squares problem (24), by scipy's trust-region-reflective algorithm.
+
+scipy moves R and X, and the angles are kept at their best for each trial. The minimum is the same. Given
+the angles too, scipy's iterative solver for sparse Jacobians stalls on a feeder of 33 buses.
+"""
+
+from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import least_squares
 
 from pp_lineid.arrays import Array
 from pp_lineid.methods.base import Estimate, Task
+from pp_lineid.methods.elimination import Linearisation, with_best_angles
 from pp_lineid.methods.grammatikos import check_options, check_runaway, conclude, set_up
 
 
 def estimate(task: Task, *, tolerance: float = 1e-7, max_iterations: int = 100) -> Estimate:
+    """`tolerance` bounds the last step, relative to the impedances."""
     check_options(tolerance, max_iterations)
     problem = set_up(task, "trr", balance_slacks=True)
     mismatch, start = problem.mismatch, problem.start.x
-    is_angle = np.arange(len(start)) >= mismatch.n_parameters
+    n = mismatch.n_parameters
+    angles = start[n:].copy()  # of the last accepted point
+    size = np.tile(np.abs(mismatch.impedances(start)), 2)
 
-    def jacobian(x: Array) -> sparse.csr_array:
+    @lru_cache(maxsize=2)  # scipy asks for the residual and the Jacobian in turn
+    def linearised(factors: tuple[float, ...]) -> Linearisation:
+        return Linearisation(mismatch, with_best_angles(mismatch, np.append(size * factors, angles)))
+
+    def jacobian(factors: Array) -> Array:
         task.on_iteration()
-        check_runaway(problem, x)
-        return mismatch.jacobian(x)
+        check_runaway(problem, size * factors)
+        point = linearised(tuple(factors))
+        angles[:] = point.x[n:]
+        return point.compressed()[1] * size
 
     fit = least_squares(
-        mismatch.residual,
-        start,
+        lambda factors: linearised(tuple(factors)).compressed()[0],
+        start[:n] / size,
         jacobian,
-        bounds=(np.where(is_angle, -np.pi, 0.0), np.where(is_angle, np.pi, np.inf)),
+        bounds=(0.0, np.inf),
         method="trf",
-        x_scale="jac",
         xtol=tolerance,
         ftol=None,
         gtol=None,
         max_nfev=max_iterations + 1,
-        tr_options={"atol": 1e-10, "btol": 1e-10, "regularize": False},
     )
-    return conclude(problem, fit.x, fit.status > 0, fit.njev - 1)
+    return conclude(problem, linearised(tuple(fit.x)).x, fit.status > 0, fit.njev - 1)
