@@ -59,7 +59,7 @@ TARIFFS = _table(
 COUNTING = _table(cumulative="cumulative counter zahlerstand meterstand", interval="interval delta")
 FILLERS = _table(
     filler="reading readings value values avg average mean rms total sum net phase magnitude measured "
-    "in of at per ln ll wert gesamt"
+    "in of at per ln ll volume wert messwert waarde valeur gesamt"
 )
 # A column with one of these is about a reading, or is a quantity that the estimator has no use for.
 NOT_A_READING = _table(
