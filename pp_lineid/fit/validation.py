@@ -1,4 +1,109 @@
-"""Voltage errors of the record and of the estimate."""
+"""How well impedances predict the voltages at steps that had no part in their fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pp_lineid.arrays import Array
+from pp_lineid.fit.loop import Fit
+from pp_lineid.fit.misfit import States, measure, update_states
+from pp_lineid.fit.network import Impedances, Network
+from pp_lineid.fit.normal import Quadratic
+from pp_lineid.fit.posterior import most_probable
+from pp_lineid.fit.problem import Problem, Role
+from pp_lineid.fit.steps import Block, make_blocks
+from pp_lineid.fit.weighting import times
+from pp_lineid.readings.model import Channel
 
 
-class Validation: ...
+@dataclass(frozen=True)
+class Validation:
+    """Reading less load flow, in pu by step and voltage channel: NaN for none, inf if the load flow fails."""
+
+    time: pd.Index
+    channels: tuple[Channel, ...]
+    before: Array
+    after: Array
+    # The state estimator's objective: the sum of squared residuals over variances.
+    objective_before: float
+    objective_after: float
+    is_held_out: bool
+
+
+def cross_validate(fit: Fit) -> Validation:
+    """Each fold is predicted by the fit of the others, which their normal equations give without a new pass.
+
+    The record gets fixed meter errors of its own, so that the estimate gains nothing from having them.
+    """
+    sums, whole, n = fit.sums, fit.quadratic, fit.n_weights
+    record = Network(fit.problem, Impedances(fit.problem.circuit.grid.lines.z_ohm, doubt=_doubt(fit)))
+    without_lines = fit.prior.with_std(slice(fit.parameters.n_groups * fit.parameters.per_group), 0.0)
+    before, after = _Errors(fit.states, fit.is_shared), _Errors(fit.states, fit.is_shared)
+    n_folds = len(sums.normal)
+    for fold in range(n_folds):
+        others = Quadratic(whole.at, whole.normal - sums.normal[fold], whole.gradient - sums.gradient[fold])
+        others = others if n_folds > 1 else whole
+        blocks = [block for block in fit.blocks if block.fold == fold]
+        x = most_probable(others, fit.prior, fit.x, fit.settings.limits)
+        after.add(Network(fit.problem, fit.parameters.impedances(x)), x[n:], blocks)
+        before.add(record, most_probable(others, without_lines, fit.x)[n:], blocks)
+    return _validation(before, after, is_held_out=n_folds > 1)
+
+
+def _doubt(fit: Fit) -> Array | float:
+    return fit.parameters.impedances(fit.x).doubt
+
+
+def validate(problem: Problem, z_ohm: Array, is_held_out: bool) -> Validation:
+    """For impedances from any source, on all steps of `problem`."""
+    both = []
+    for impedances in (Impedances(problem.circuit.grid.lines.z_ohm), Impedances(z_ohm)):
+        states, network = States(problem), Network(problem, impedances)
+        states.start_supplies(impedances._replace(z_ohm=1e-3 * impedances.z_ohm))
+        is_shared, gains = Role.CURRENT not in problem.role, np.zeros(len(problem.role))
+        blocks = make_blocks(problem, is_shared)
+        for _, steps in 2 * blocks:
+            if found := measure(states, network, gains, steps, states.inputs[steps], is_shared, False):
+                update_states(states, found, is_shared)
+        both.append(_Errors(states, is_shared))
+        both[-1].add(network, gains, blocks)
+    return _validation(both[0], both[1], is_held_out)
+
+
+class _Errors:
+    """The load flow takes the metered powers as read. What is unknown (the supply, a gap) is fitted by step."""
+
+    def __init__(self, states: States, is_shared: bool) -> None:
+        self.states, self.is_shared = states, is_shared
+        self.voltages = np.flatnonzero(states.problem.role == Role.VOLTAGE)
+        self.error = np.full((len(states.inputs), len(self.voltages)), np.inf, np.float32)
+        self.objective = np.full(len(states.inputs), np.inf)
+
+    def add(self, network: Network, gains: Array, blocks: list[Block]) -> None:
+        states, problem, m = self.states, self.states.problem, self.states.problem.n_outputs
+        for _, steps in blocks:
+            if found := measure(states, network, gains, steps, states.inputs[steps], self.is_shared, False):
+                is_read = problem.is_reading & ~problem.unread[found.steps] & ~states.outlier[found.steps]
+                error, to_inputs = found.error, found.sensitivity.to_inputs[:, self.voltages]
+                as_read = error[:, self.voltages] - times(error[:, m:] * is_read[:, m:], to_inputs.swapaxes(1, 2))
+                self.error[found.steps] = np.where(is_read[:, self.voltages], as_read, np.nan)
+                self.objective[found.steps] = np.einsum("tm,tm->t", found.whitened, found.whitened)
+
+
+def _validation(before: _Errors, after: _Errors, is_held_out: bool) -> Validation:
+    problem = after.states.problem
+    # A few steps that either cannot solve are bad data, and say nothing about the other.
+    solved = np.isfinite(before.objective + after.objective)
+    if solved.mean() < 0.9:
+        solved[:] = True
+    before.error[~solved] = after.error[~solved] = np.nan
+    return Validation(
+        problem.readings.time,
+        tuple(problem.channel(position) for position in after.voltages),
+        before.error,
+        after.error,
+        float(before.objective[solved].sum()),
+        float(after.objective[solved].sum()),
+        is_held_out,
+    )
