@@ -11,7 +11,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.methods.mismatch import Mismatch
 
 BLOCK_CELLS = 500_000  # of the dense part of the Jacobian, at one time
-MOST_ANGLE_STEPS = 20
+MOST_ANGLE_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,14 @@ class Linearisation:
 
 
 def with_best_angles(mismatch: Mismatch, x: Array) -> Array:
-    """The same R and X, with the angles that make the mismatches least."""
+    """The same R and X, with the angles in [-π, π] that make the mismatches least."""
     x = x.copy()
+    angles = x[mismatch.n_parameters :]
     for _ in range(MOST_ANGLE_STEPS if mismatch.n_angles else 0):
         change = _least_squares(mismatch.by_angle(x), mismatch.residual(x))
-        x[mismatch.n_parameters :] -= change
-        if np.abs(change).max() < 1e-11:
+        angles -= change
+        angles -= 2 * np.pi * np.round(angles / (2 * np.pi))
+        if np.abs(change).max() < 1e-10:
             break
     return x
 

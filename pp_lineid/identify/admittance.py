@@ -1,0 +1,37 @@
+"""`estimate_admittances`: Brouillon's four admittance estimators on each line of a net."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_lineid.identify.estimators import ESTIMATORS, inverted
+from pp_lineid.identify.inputs import balanced_task
+from pp_lineid.methods.brouillon import section_moments
+
+
+def estimate_admittances(
+    net: pandapowerNet, measurements: Any, *, accuracy_class: float = 0.5
+) -> pd.DataFrame:
+    """Estimate each line's series admittance in four ways, and predict the bias of each. Nothing is written.
+
+    Returns a row for each `line` and `estimator` ("direct", "joint", "reduced", "inverted": the paper's
+    (a) to (d)), with `g_s`, `b_s`, `g_bias_s` and `b_bias_s` in siemens. The biases take the "inverted"
+    estimate for the truth. Lines in series all show the admittance of their whole section. The lines served
+    are those of `method="tls"`; `attrs["notes"]` says why others are missing.
+    """
+    task, findings = balanced_task(net, measurements, accuracy_class, "estimate_admittances")
+    sections, moments_of, more = section_moments(task, "tls")
+    branches, lines = task.grid.branches, task.grid.lines
+    rows = []
+    for section, moments in moments_of.items():
+        truth = inverted(moments)
+        for name, estimator in ESTIMATORS.items():
+            y_and_bias = np.array([estimator.estimate(moments), estimator.expected(moments, truth) - truth])
+            for line in branches.line[sections.of_branch == section]:
+                rows.append((lines.index[line], name, *(y_and_bias / lines.ohm_per_pu[line]).view(float)))
+    table = pd.DataFrame(rows, columns=["line", "estimator", "g_s", "b_s", "g_bias_s", "b_bias_s"])
+    table = table.sort_values("line", kind="stable").set_index(["line", "estimator"])
+    table.attrs["notes"] = [finding.message for finding in findings + more]
+    return table
