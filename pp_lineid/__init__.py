@@ -1,5 +1,49 @@
 """Find the real line impedances of a pandapower net from meter readings."""
 
-from pp_lineid.errors import LineIdError
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["LineIdError"]
+from pp_lineid.errors import LineIdError, LineIdWarning
+
+if TYPE_CHECKING:
+    from pp_lineid.estimation import estimate_line_params
+    from pp_lineid.files.measurements import read_measurements
+    from pp_lineid.files.nets import read_net, write_net
+    from pp_lineid.fleet import estimate_fleet
+    from pp_lineid.grid.record import line_matrices, restore_line_params
+    from pp_lineid.results.result import LineIdResult
+
+# Each is imported on first use, since pandapower alone takes seconds to import.
+_MODULE_OF = {
+    "LineIdResult": "results.result",
+    "estimate_fleet": "fleet",
+    "estimate_line_params": "estimation",
+    "line_matrices": "grid.record",
+    "read_measurements": "files.measurements",
+    "read_net": "files.nets",
+    "restore_line_params": "grid.record",
+    "write_net": "files.nets",
+}
+
+__all__ = [
+    "LineIdError",
+    "LineIdResult",
+    "LineIdWarning",
+    "estimate_fleet",
+    "estimate_line_params",
+    "line_matrices",
+    "read_measurements",
+    "read_net",
+    "restore_line_params",
+    "write_net",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

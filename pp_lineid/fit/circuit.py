@@ -80,7 +80,14 @@ def reduce_grid(
     first_ammeter = len(merged) - len(metered_ends)
     ammeter = {end: first_ammeter + n for n, end in enumerate(metered_ends)}
     return Circuit(
-        grid, node, shunt_y, merged, by_line(branch_of, -1), by_line(branches.y[:, 0], 0), by_line(section, -1), ammeter
+        grid,
+        node,
+        shunt_y,
+        merged,
+        by_line(branch_of, -1),
+        by_line(branches.y[:, 0], 0),
+        by_line(section, -1),
+        ammeter,
     )
 
 
@@ -112,7 +119,9 @@ def _runs(ends: Array, anchored: Array) -> tuple[Array, Array]:
     return components(len(ends), neighbours), is_inner
 
 
-def _mergeable_runs(branches: Branches, node_y: Array, pinned: Array, tolerance_pu: float) -> tuple[Array, Array]:
+def _mergeable_runs(
+    branches: Branches, node_y: Array, pinned: Array, tolerance_pu: float
+) -> tuple[Array, Array]:
     run, is_inner = _runs(branches.ends, pinned)
     inner_y = is_inner * np.abs(node_y).max(axis=(1, 2))
     y = np.bincount(run, np.abs(branches.y).max(axis=(2, 3)).sum(axis=1) + inner_y[branches.ends].sum(axis=1))

@@ -25,9 +25,15 @@ def fill_gaps(series: Array) -> tuple[Array, Array]:
 class Neighbours:
     """Unmetered customers are expected to follow the metered ones, in proportion to their ratings."""
 
-    def __init__(self, injections: list[Injection], drawn: dict[int, Array], n_steps: int, largest_flow: float) -> None:
+    def __init__(
+        self, injections: list[Injection], drawn: dict[int, Array], n_steps: int, largest_flow: float
+    ) -> None:
         """`drawn` holds the active power, without gaps, of each metered injection by its position."""
-        loads = {n: p for n, p in drawn.items() if injections[n].load_rating and not injections[n].generation_rating}
+        loads = {
+            n: p
+            for n, p in drawn.items()
+            if injections[n].load_rating and not injections[n].generation_rating
+        }
         plants = {n: p for n, p in drawn.items() if injections[n].generation_rating}
         self.load_share = np.full(n_steps, USUAL_SHARE_OF_RATING)
         self.generation_share = np.zeros(n_steps)

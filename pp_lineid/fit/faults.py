@@ -24,7 +24,9 @@ class Repair(NamedTuple):
     """Changes by column of the readings."""
 
     reverse: tuple[int, ...] = ()
-    shift_steps: tuple[tuple[int, int], ...] = ()  # the reading stamped this many steps later is the right one
+    shift_steps: tuple[
+        tuple[int, int], ...
+    ] = ()  # the reading stamped this many steps later is the right one
     phase: tuple[tuple[int, str], ...] = ()
     drop: tuple[int, ...] = ()
 

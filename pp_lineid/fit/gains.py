@@ -52,7 +52,9 @@ def learn_gain_prior(problem: Problem, evidence: Quadratic, class_std: float) ->
             members = np.flatnonzero(problem.has_role(*family) & ~stands_out)
             if not len(members):
                 continue
-            spread, is_sure = _spread(marginal(evidence, Prior(std, np.zeros(len(std), bool)), members), class_std)
+            spread, is_sure = _spread(
+                marginal(evidence, Prior(std, np.zeros(len(std), bool)), members), class_std
+            )
             if family == (Role.VOLTAGE,):
                 voltage_spread = floor = spread * is_sure
             # Voltages cannot reveal an error that all power meters share, but it comes with their own.

@@ -95,8 +95,12 @@ class _Finder:
         unknown_split = [Meter(*c[:2]) for c in supplies] if len(sharing) > 1 else []
         if len(sharing) > len(supplies):
             unknown_split.append(Meter("bus", bus))
-        message = "shares its node with another supply, so its power says nothing about the lines and is not used."
-        self.found.findings += [m.finding("unused_readings", message) for m in unknown_split if m in self.powers]
+        message = (
+            "shares its node with another supply, so its power says nothing about the lines and is not used."
+        )
+        self.found.findings += [
+            m.finding("unused_readings", message) for m in unknown_split if m in self.powers
+        ]
         return -1 if len(sharing) > len(supplies) else self.grid.supply_node.tolist().index(node)
 
     def _as_unknown_load(self, customer: Customer) -> Customer:
@@ -106,14 +110,18 @@ class _Finder:
         self.found.shunt[self.grid.node_of_bus[customer.bus]] -= customer.shunt
         return customer._replace(rating=tuple(r + abs(customer.shunt) for r in customer.rating))
 
-    def _add_metered(self, meter: Meter, bus: int, customers: list[Customer], sign: int, is_delta: bool) -> None:
+    def _add_metered(
+        self, meter: Meter, bus: int, customers: list[Customer], sign: int, is_delta: bool
+    ) -> None:
         columns, first = self.powers[meter], len(self.found.injections)
         if self.grid.conductors == 1 or meter.element_type in ("shunt", "ward"):
             kinds, shunt = {kind for kind, _ in columns}, sum(customer.shunt for customer in customers)
             self.found.shunt[self.grid.node_of_bus[bus]] -= complex(
                 shunt.real * ("p" in kinds), shunt.imag * ("q" in kinds)
             )
-        read = [n for n, phase in enumerate(self.phases) if ("p", phase) in columns or ("q", phase) in columns]
+        read = [
+            n for n, phase in enumerate(self.phases) if ("p", phase) in columns or ("q", phase) in columns
+        ]
         connected = self._connected(customers)
         if not read:  # totals only: spread them as the net's own powers are spread
             rating = sum((np.array(customer.rating) for customer in customers), np.zeros(3))

@@ -11,6 +11,7 @@ from pp_lineid.fit.weighting import Weighting
 
 OUTLIER_SIGMAS = 5.5
 MOST_OUTLIERS_A_STEP = 8
+FARTHEST_PU = 0.35  # that a supply or a tap may stray, at steps whose readings hardly see it
 TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered powers as they were read
 
 
@@ -27,12 +28,14 @@ class States:
         self.noise_scale = np.ones(n_channels)
         self.extra_variance = np.zeros(n_channels)
         self.step_scale: Array | None = None  # by step and channel, for losses other than the square
+        self.errors: Array | None = None  # likewise: the fitted noise, from which such a loss sets that scale
         self.outlier = np.zeros((n_steps, n_channels), bool)
         self.inputs = problem.value[:, problem.n_outputs :].copy()
         self.sources = np.zeros((n_steps, len(problem.ports.sense)), complex)  # to start the next load flow
         self.has_sources = np.zeros(n_steps, bool)
         self.is_additive = problem.has_role(Role.ANGLE) | (problem.role >= Role.SUPPLY)
         self.is_power = problem.has_role(Role.POWER, Role.GUESSED_POWER)[problem.n_outputs :]
+        self.free(np.flatnonzero(problem.starts_free))
 
     def start_supplies(self, record: Impedances) -> None:
         """Move each supply to what the meters see, so that the first linearisation is near the truth."""
@@ -55,14 +58,24 @@ class States:
     def _remove_reference_angle(self, columns: Array, no_load: Array) -> None:
         """Real PMUs see the whole grid turn against their clock. Only their differences count then."""
         problem = self.problem
-        turned = np.exp(1j * problem.value[:, columns]) * no_load[columns].conj() * ~problem.unread[:, columns]
+        turned = (
+            np.exp(1j * problem.value[:, columns]) * no_load[columns].conj() * ~problem.unread[:, columns]
+        )
         reference = np.angle(turned.sum(axis=1))
         if np.abs(reference).max() > 0.3:
             problem.value[:, columns] -= reference[:, None]
             self.free(np.flatnonzero(problem.role == Role.SUPPLY_ANGLE))
 
     def free(self, channels: Array) -> None:
-        self.extra_variance[channels] = [SPREAD_WHEN_FREE[role] ** 2 for role in self.problem.role[channels]]
+        noise_pu = np.sqrt(self.problem.variance[:, self.problem.role == Role.VOLTAGE].min())
+        widest = max(0.1, 1e4 * noise_pu)  # beyond which rounding would swamp the state
+        spread = [min(SPREAD_WHEN_FREE[role], widest) for role in self.problem.role[channels]]
+        self.extra_variance[channels] = np.square(spread)
+
+    @property
+    def is_unknown(self) -> Array:
+        """The free inputs of which nothing is expected: their prior is centred wherever they are."""
+        return (self.extra_variance > 0) & (self.problem.role != Role.UNBALANCE)
 
     def variance(self, steps: Array) -> Array:
         scale = np.where(self.problem.unread[steps], 1.0, self.noise_scale)
@@ -79,9 +92,8 @@ class Misfit:
     flow: Flow
     sensitivity: Sensitivity
     weighting: Weighting
-    corrected: Array  # by channel: the reading, less its meter's fixed error
     predicted: Array  # by output
-    misfit: Array  # by channel: corrected less predicted, or less the state
+    misfit: Array  # by channel: the reading, less its meter's fixed error, less the prediction or the state
     whitened: Array
     score: Array
 
@@ -92,7 +104,13 @@ class Misfit:
 
 
 def measure(
-    states: States, network: Network, gains: Array, steps: Array, inputs: Array, is_shared: bool, find_outliers: bool
+    states: States,
+    network: Network,
+    gains: Array,
+    steps: Array,
+    inputs: Array,
+    is_shared: bool,
+    find_outliers: bool,
 ) -> Misfit | None:
     """Linearise at `inputs`. Outliers are searched anew, or else those found before are left out."""
     problem, m = states.problem, states.problem.n_outputs
@@ -106,8 +124,11 @@ def measure(
         flow, steps, inputs, variance = flow.at(solved), steps[solved], inputs[solved], variance[solved]
 
     predicted = network.predict(flow, inputs)
-    corrected = problem.value[steps] * np.where(states.is_additive, 1.0, 1 - gains) - gains * states.is_additive
+    corrected = (
+        problem.value[steps] * np.where(states.is_additive, 1.0, 1 - gains) - gains * states.is_additive
+    )
     misfit = corrected - np.hstack([predicted, inputs])
+    misfit[:, states.is_unknown] = 0.0
     if (is_angle := problem.role == Role.ANGLE).any():
         misfit[:, is_angle] = (misfit[:, is_angle] + np.pi) % (2 * np.pi) - np.pi
     misfit[:, :m][problem.unread[steps, :m]] = 0.0
@@ -124,7 +145,7 @@ def measure(
         states.outlier[steps] = outlier
         if not find_outliers or not _add_outliers(outlier, score, weighting, checked, m):
             break
-    return Misfit(steps, flow, sensitivity, weighting, corrected, predicted, misfit, whitened, score)
+    return Misfit(steps, flow, sensitivity, weighting, predicted, misfit, whitened, score)
 
 
 def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: Array, n_outputs: int) -> bool:
@@ -151,8 +172,12 @@ def update_states(states: States, found: Misfit, is_shared: bool) -> Array:
     impedances should explain, so the derivative takes only what is expected and what flow meters add.
     """
     problem, m, steps = states.problem, states.problem.n_outputs, found.steps
-    read = found.corrected[:, m:]
+    read = states.inputs[steps] + found.misfit[:, m:]
     fitted = read - found.error[:, m:]
+    recorded = problem.value[steps, m:][:, ~states.is_power]
+    fitted[:, ~states.is_power] = np.clip(
+        fitted[:, ~states.is_power], recorded - FARTHEST_PU, recorded + FARTHEST_PU
+    )
     outlier = states.outlier[steps, m:]
     unknown = states.is_power & (problem.unread[steps, m:] | outlier)
     expected = np.where(outlier, np.median(read, axis=0), read) if outlier.any() else read
@@ -160,11 +185,15 @@ def update_states(states: States, found: Misfit, is_shared: bool) -> Array:
     if len(flows) and unknown.any():
         channels = np.concatenate([flows, np.arange(m, len(problem.role))])
         variance = found.weighting.variance[:, channels]
-        by_flows = Weighting(found.sensitivity.to_inputs[:, flows], variance, is_shared and states.step_scale is None)
+        by_flows = Weighting(
+            found.sensitivity.to_inputs[:, flows], variance, is_shared and states.step_scale is None
+        )
         expected = read - (by_flows.variance * by_flows.weigh(found.misfit[:, channels])[1])[:, len(flows) :]
     is_trusted = np.einsum("tm,tm->t", found.whitened, found.whitened) < TRUSTED_SIGMAS**2 * m
     if not is_trusted.all():
         fitted = np.where(is_trusted[:, None] | ~states.is_power, fitted, np.where(unknown, expected, read))
     states.inputs[steps] = fitted
+    if states.errors is not None:
+        states.errors[steps] = found.error
     states.sources[steps], states.has_sources[steps] = found.flow.source, True
     return np.where(unknown, expected, fitted)

@@ -112,7 +112,9 @@ class Network:
                 mismatch = self.sources(wanted, sensed) - s
                 if not np.isfinite(mismatch).all():
                     break
-                change = np.linalg.solve(self._feedback(wanted, sensed)[0][0], mismatch[0].view(float)).view(complex)
+                change = np.linalg.solve(self._feedback(wanted, sensed)[0][0], mismatch[0].view(float)).view(
+                    complex
+                )
                 s += change
                 if np.abs(self.sensed_per_source @ change).max() < max(tolerance_pu, 1e-9):
                     # Below 0.4 pu it is the collapsed branch of the solution.
@@ -187,7 +189,11 @@ def _system_matrix(circuit: Circuit, impedances: Impedances) -> sparse.csc_array
     branch = circuit.branch_of_line[live]
     line_z = impedances.z_ohm[live] / grid.lines.ohm_per_pu[live, None, None]
     line_y = (np.reshape(impedances.charging_factor, (-1, 1, 1)) * circuit.line_y)[live]
-    z = branches.z + np.reshape(impedances.doubt, (-1, 1, 1)) * branches.z_doubt + sum_by(branch, line_z, len(branches))
+    z = (
+        branches.z
+        + np.reshape(impedances.doubt, (-1, 1, 1)) * branches.z_doubt
+        + sum_by(branch, line_z, len(branches))
+    )
     y = branches.y + sum_by(branch, line_y, len(branches))[:, None]
 
     nodes, (start, end) = np.arange(circuit.n_nodes), branches.ends.T

@@ -15,7 +15,9 @@ NOISY_RATIO = 2.0  # of variances, for a channel to count as noisier than its fa
 
 def noise_ratios(sums: Sums) -> Array:
     """By channel: the variance of its residuals over what the noise model expects."""
-    return np.divide(sums.score_squares, sums.leverage, out=np.ones_like(sums.leverage), where=sums.leverage > 0)
+    return np.divide(
+        sums.score_squares, sums.leverage, out=np.ones_like(sums.leverage), where=sums.leverage > 0
+    )
 
 
 def usual_ratio(sums: Sums, members: Array) -> float:
@@ -35,7 +37,9 @@ def _scatter(sums: Sums) -> Array:
 
 def stands_out(sums: Sums, usual: float, least_ratio: float) -> Array:
     # The cube root of a mean of squares is close to normal.
-    return np.cbrt(noise_ratios(sums) / usual) > np.maximum(np.cbrt(least_ratio), 1 + SIGMAS * _scatter(sums) / 3)
+    return np.cbrt(noise_ratios(sums) / usual) > np.maximum(
+        np.cbrt(least_ratio), 1 + SIGMAS * _scatter(sums) / 3
+    )
 
 
 def learn_noise(states: States, sums: Sums, n_fitted: float) -> bool:
@@ -48,7 +52,7 @@ def learn_noise(states: States, sums: Sums, n_fitted: float) -> bool:
     is_stated = problem.readings.std_is_stated[problem.column]
     usual = max(usual_ratio(sums, problem.has_role(Role.VOLTAGE)), 1e-30)
 
-    is_held = (problem.role > Role.SUPPLY) & (problem.variance[0] + states.extra_variance == 0)
+    is_held = (problem.role > Role.SUPPLY) & (states.extra_variance == 0)
     moving = is_held & stands_out(sums, usual, 1.5) & (sums.leverage > 1e-4 * sums.leverage[is_output].min())
     moving &= ratio > 0.8 * ratio[is_output].max()
     if moving.any():
@@ -62,7 +66,11 @@ def learn_noise(states: States, sums: Sums, n_fitted: float) -> bool:
             if not members.any():
                 continue
             own_degrees = sums.redundancy[members].sum()
-            level = usual_ratio(sums, members) if own_degrees > 0.05 * degrees or members[is_output].any() else usual
+            level = (
+                usual_ratio(sums, members)
+                if own_degrees > 0.05 * degrees or members[is_output].any()
+                else usual
+            )
             noisy = members & is_output & stands_out(sums, max(level, 1e-30), NOISY_RATIO)
             if noisy.any():  # the worst only: its neighbours suffer from it
                 worst = noisy & (ratio > 0.5 * ratio[noisy].max()) & (ratio * before > 1 if stated else True)

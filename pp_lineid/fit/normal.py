@@ -93,7 +93,9 @@ class Accumulator:
         )
         unsolved = 0
         for fold, steps in blocks:
-            found = measure(states, network, x[self.n_weights :], steps, states.inputs[steps], is_shared, find_outliers)
+            found = measure(
+                states, network, x[self.n_weights :], steps, states.inputs[steps], is_shared, find_outliers
+            )
             unsolved += len(steps) - (0 if found is None else len(found.steps))
             if unsolved > MOST_UNSOLVED_SHARE * n_steps:
                 states.inputs[:], states.has_sources[:] = self.problem.value[:, m:], False
@@ -106,7 +108,9 @@ class Accumulator:
                 self._add_statistics(sums, found)
         return sums
 
-    def terms(self, network: Network, found: Misfit, inputs: Array, gains: Array) -> tuple[Array, Array, Array]:
+    def terms(
+        self, network: Network, found: Misfit, inputs: Array, gains: Array
+    ) -> tuple[Array, Array, Array]:
         """By slot: the whitened responses (point, output, slot, term) and the features (slot, step, term).
         By channel: the feature of its gain."""
         k, n_steps, m = self.problem.circuit.k, len(found.steps), self.problem.n_outputs
@@ -114,18 +118,24 @@ class Accumulator:
         at_sites = network.site_per_source @ network.sources(network.setpoints(inputs), sensed).T
         at_slots = at_sites.reshape(-1, k, n_steps)[self.slots.block]
         features = np.ascontiguousarray((-self.slots.matrix @ at_slots).swapaxes(1, 2)).view(float)
-        responses = found.weighting.whitener @ np.ascontiguousarray(found.sensitivity.to_sites.conj()).view(float)
+        responses = found.weighting.whitener @ np.ascontiguousarray(found.sensitivity.to_sites.conj()).view(
+            float
+        )
         responses = responses.reshape(len(responses), m, -1, self.width)[:, :, self.slots.block]
         # What was read, without its noise: the noise is in the misfit too, and would bias the gain.
         scaled = np.hstack([found.predicted, inputs]) / np.where(np.abs(1 - gains) > 0.1, 1 - gains, 1.0)
         read = np.where(self.problem.is_reading, scaled, self.problem.value[found.steps])
         return responses, features, np.where(self.states.is_additive, 1.0, read)
 
-    def _normal_equations(self, network: Network, found: Misfit, inputs: Array, gains: Array) -> tuple[Array, Array]:
+    def _normal_equations(
+        self, network: Network, found: Misfit, inputs: Array, gains: Array
+    ) -> tuple[Array, Array]:
         responses, features, gain_features = self.terms(network, found, inputs, gains)
         weighting, (n_slots, n_steps, _) = found.weighting, features.shape
         (n_points, m, n_channels), n_terms = weighting.mixing.shape, self.from_terms.shape[1]
-        by_rows = n_points > 1 or 4 * ELEMENTWISE_COST * n_terms**2 > n_steps * m * (n_slots + n_channels) ** 2
+        by_rows = (
+            n_points > 1 or 4 * ELEMENTWISE_COST * n_terms**2 > n_steps * m * (n_slots + n_channels) ** 2
+        )
         if by_rows:
             normal, gradient = self._by_rows(found, responses, features, gain_features)
             if not len(weighting.removed):
@@ -141,7 +151,9 @@ class Accumulator:
             normal -= removed @ removed.T
         return normal, gradient
 
-    def _by_rows(self, found: Misfit, responses: Array, features: Array, gain_features: Array) -> tuple[Array, Array]:
+    def _by_rows(
+        self, found: Misfit, responses: Array, features: Array, gain_features: Array
+    ) -> tuple[Array, Array]:
         """From the Jacobian itself."""
         mixing, (n_slots, n_steps, _) = found.weighting.mixing, features.shape
         jacobian = np.empty((n_slots + mixing.shape[2], n_steps, mixing.shape[1]))
@@ -165,7 +177,9 @@ class Accumulator:
         sums.redundancy += np.einsum("tc,tc->c", leverage, weighting.variance)
         sums.chi_square += float(np.einsum("tm,tm->", found.whitened, found.whitened))
         checked = leverage[:, :m] * weighting.variance[:, :m] > 1e-6
-        sums.surprise[steps] = np.where(checked, found.score[:, :m], np.nan) / np.maximum(leverage[:, :m], 1e-300)
+        sums.surprise[steps] = np.where(checked, found.score[:, :m], np.nan) / np.maximum(
+            leverage[:, :m], 1e-300
+        )
         variance = weighting.variance[:, m:]
         sums.input_variance[steps] = variance * np.maximum(1 - variance * weighting.leverage[:, m:], 1e-15)
         voltage, current = (found.flow.probe[:, probes] for probes in self.problem.supply_probes.T)

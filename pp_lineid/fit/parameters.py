@@ -97,7 +97,9 @@ def make_parameters(
 
     group_std = np.zeros(n_groups)
     np.maximum.at(group_std, group[estimated], np.minimum(prior_std[estimated], NO_TRUST_STD))
-    factor_std = np.maximum(group_std[:, None], UNRECORDED_STD * (sum_by(group + 1, 1 * unrecorded, n_groups + 1)[1:] > 0))
+    factor_std = np.maximum(
+        group_std[:, None], UNRECORDED_STD * (sum_by(group + 1, 1 * unrecorded, n_groups + 1)[1:] > 0)
+    )
     asymmetry_std = np.repeat(ASYMMETRY_SHARE * np.minimum(group_std, 0.6)[:, None], len(asymmetries), axis=1)
     doubtful = np.flatnonzero(circuit.branches.z_doubt.any(axis=(1, 2)))
     return Parameters(

@@ -79,7 +79,9 @@ def newton_decrement(quadratic: Quadratic, prior: Prior, x: Array) -> float:
         return 0.0
     scale = prior.scale(x)[free]
     descent = scale * quadratic.gradient_at(x)[free] - prior.deviation(x)[free]
-    return float(descent @ solve_with(cholesky(scaled_hessian(quadratic.normal[free][:, free], scale)), descent))
+    return float(
+        descent @ solve_with(cholesky(scaled_hessian(quadratic.normal[free][:, free], scale)), descent)
+    )
 
 
 def most_probable(quadratic: Quadratic, prior: Prior, start: Array, limits: Limits | None = None) -> Array:
@@ -130,7 +132,11 @@ def _minimise(
         if limits is not None:
             descent += limits.matrix.T @ (penalty * outside(x))
         # Only the prior's curvature changes with x, so a factorisation serves while the factors stay near.
-        if factor is None or limits is not None or np.abs(x / factored_at - 1, where=prior.is_factor, out=0 * x).max() > 0.2:
+        if (
+            factor is None
+            or limits is not None
+            or np.abs(x / factored_at - 1, where=prior.is_factor, out=0 * x).max() > 0.2
+        ):
             curvature = 1 - np.minimum(prior.deviation(x) * prior.std, 0) * prior.is_factor
             hessian = scaled_hessian(quadratic.normal, scale, curvature)
             if limits is not None:
@@ -140,7 +146,11 @@ def _minimise(
         step = factored_scale * solve_with(factor, factored_scale * descent)
         decrease, before = float(step @ descent), own_cost(x)
         for length in 0.5 ** np.arange(40):
-            trial = np.where(prior.is_factor, np.maximum(x + length * step, np.maximum(0.1 * x, SMALLEST_FACTOR)), x + length * step)
+            trial = np.where(
+                prior.is_factor,
+                np.maximum(x + length * step, np.maximum(0.1 * x, SMALLEST_FACTOR)),
+                x + length * step,
+            )
             move = trial - x
             gain = slope @ move - move @ (quadratic.normal @ move) / 2 + before - own_cost(trial)
             if gain > 0:
@@ -156,7 +166,9 @@ def covariance(normal: Array, prior: Prior, x: Array) -> Array:
     free = np.flatnonzero(prior.std > 0)
     result = np.zeros_like(normal)
     if len(free):
-        inverse = lapack.dpotri(cholesky(scaled_hessian(normal[free][:, free], prior.scale(x)[free])), lower=True)[0]
+        inverse = lapack.dpotri(
+            cholesky(scaled_hessian(normal[free][:, free], prior.scale(x)[free])), lower=True
+        )[0]
         inverse += np.tril(inverse, -1).T
         result[np.ix_(free, free)] = inverse
     return result
@@ -174,7 +186,9 @@ def marginal(quadratic: Quadratic, prior: Prior, kept: Array) -> Quadratic:
     if not len(others):
         return Quadratic(x[kept], normal, gradient[kept])
     factor = cholesky(scaled_hessian(rows[:, others], scale))
-    right = np.column_stack([rows[:, kept] * scale[:, None], scale * gradient[others] - prior.deviation(x)[others]])
+    right = np.column_stack(
+        [rows[:, kept] * scale[:, None], scale * gradient[others] - prior.deviation(x)[others]]
+    )
     solved = lapack.dtrtrs(factor, right, lower=True)[0]
     explained = solved.T @ solved
     return Quadratic(x[kept], normal - explained[:-1, :-1], gradient[kept] - explained[:-1, -1])

@@ -29,8 +29,9 @@ class Role(IntEnum):
     TAP = 9
 
 
-# The inputs that are held at their record until the readings show that they move, and their spread then.
-SPREAD_WHEN_FREE = {Role.SUPPLY: 0.1, Role.SUPPLY_ANGLE: 0.3, Role.UNBALANCE: 0.02, Role.TAP: 0.03}
+# Supplies and taps follow the load, so any realistic spread would pass for knowledge about the lines next to
+# them. Magnitudes cannot see two of the four parts of an unbalance, and its narrow spread keeps those in place.
+SPREAD_WHEN_FREE = {Role.SUPPLY: 10.0, Role.SUPPLY_ANGLE: 10.0, Role.UNBALANCE: 0.02, Role.TAP: 10.0}
 SMALLEST_STD_PU = 1e-8  # below this, rounding in the load flow is the noise
 
 
@@ -68,6 +69,7 @@ class Problem:
     supply_probes: Array  # (supplies, 2): positive-sequence voltage and current
     role: Array
     column: Array  # in `readings`, or -1
+    starts_free: Array  # other supply and tap inputs are held until the readings show that they move
     owner: list[tuple[str, int]]  # the element that each channel belongs to
     value: Array  # (steps, channels) in pu; for an input that was not read, what is expected
     variance: Array

@@ -9,7 +9,7 @@ from pp_lineid.errors import listed
 from pp_lineid.findings import Finding
 from pp_lineid.fit.expectations import Neighbours, fill_gaps
 from pp_lineid.fit.injections import Injection
-from pp_lineid.fit.problem import SMALLEST_STD_PU, SPREAD_WHEN_FREE, Role
+from pp_lineid.fit.problem import SMALLEST_STD_PU, Role
 from pp_lineid.readings.model import Readings
 
 TAN_PHI_SPREAD = 0.25  # from step to step, around the assumed power factor
@@ -42,7 +42,9 @@ def fill_series(
     is_power = np.isin(role, (Role.FLOW, Role.CURRENT, Role.POWER))
     largest_power = float(np.abs(value[:, is_power]).max(initial=0.0)) or 1e-6
     std *= np.abs(to_pu)
-    variance = np.square(np.maximum(std, SMALLEST_STD_PU * np.where(is_power, largest_power, 1.0), out=std), out=std)
+    variance = np.square(
+        np.maximum(std, SMALLEST_STD_PU * np.where(is_power, largest_power, 1.0), out=std), out=std
+    )
 
     for c in np.flatnonzero(unread.any(axis=0) & (column >= 0)):
         gaps = unread[:, c]
@@ -53,11 +55,13 @@ def fill_series(
             variance[gaps, c] = np.inf
     for c in np.flatnonzero(role >= Role.SUPPLY):
         value[:, c], unread[:, c] = sources[c].recorded, False
-        variance[:, c] = SPREAD_WHEN_FREE[sources[c].role] ** 2 if sources[c].is_free else 0.0
+        variance[:, c] = 0.0
     if not (role == Role.GUESSED_POWER).any():
         return value, variance, unread, []
 
-    drawn = {s.injection: value[:, c] for c, s in enumerate(sources) if s.role == Role.POWER and not s.is_reactive}
+    drawn = {
+        s.injection: value[:, c] for c, s in enumerate(sources) if s.role == Role.POWER and not s.is_reactive
+    }
     neighbours = Neighbours(injections, drawn, len(readings), largest_power)
     tan_phi = np.tan(np.arccos(power_factor))
     for c in np.flatnonzero(role == Role.GUESSED_POWER):
@@ -71,7 +75,10 @@ def fill_series(
             value[:, c] = tan_phi * np.maximum(p, 0)
             variance[:, c] = TAN_PHI_SPREAD**2 * np.mean(p**2) + variance[:, c - 1].min()
         else:
-            value[:, c], variance[:, c] = tan_phi * consumed, (spread * (1 if injection.controls_voltage else 0.5)) ** 2
+            value[:, c], variance[:, c] = (
+                tan_phi * consumed,
+                (spread * (1 if injection.controls_voltage else 0.5)) ** 2,
+            )
     return value, variance, unread, _findings(injections, power_factor)
 
 

@@ -1,5 +1,6 @@
 """How well impedances predict the voltages at steps that had no part in their fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,28 +32,42 @@ class Validation:
     is_held_out: bool
 
 
-def cross_validate(fit: Fit) -> Validation:
+def cross_validate(fit: Fit, refit: Callable[[Fit, int], object] | None = None) -> Validation:
     """Each fold is predicted by the fit of the others, which their normal equations give without a new pass.
 
-    The record gets fixed meter errors of its own, so that the estimate gains nothing from having them.
+    An objective other than least squares needs passes: `refit` then moves `fit.x` without the one fold that is
+    tested. The record gets fixed meter errors of its own, so that the estimate gains nothing from having them.
     """
-    sums, whole, n = fit.sums, fit.quadratic, fit.n_weights
-    record = Network(fit.problem, Impedances(fit.problem.circuit.grid.lines.z_ohm, doubt=_doubt(fit)))
+    sums, whole, n_folds = fit.sums, fit.quadratic, len(fit.sums.normal)
+    doubt = fit.parameters.impedances(fit.x).doubt
+    record = Network(fit.problem, Impedances(fit.problem.circuit.grid.lines.z_ohm, doubt=doubt))
     without_lines = fit.prior.with_std(slice(fit.parameters.n_groups * fit.parameters.per_group), 0.0)
     before, after = _Errors(fit.states, fit.is_shared), _Errors(fit.states, fit.is_shared)
-    n_folds = len(sums.normal)
-    for fold in range(n_folds):
+    for fold in range(n_folds) if refit is None else [n_folds // 2]:
         others = Quadratic(whole.at, whole.normal - sums.normal[fold], whole.gradient - sums.gradient[fold])
         others = others if n_folds > 1 else whole
         blocks = [block for block in fit.blocks if block.fold == fold]
-        x = most_probable(others, fit.prior, fit.x, fit.settings.limits)
-        after.add(Network(fit.problem, fit.parameters.impedances(x)), x[n:], blocks)
-        before.add(record, most_probable(others, without_lines, fit.x)[n:], blocks)
+        before.add(record, most_probable(others, without_lines, fit.x)[fit.gains], blocks)
+        if refit is not None:
+            refit(fit, fold if n_folds > 1 else -1)
+        x = fit.x if refit else most_probable(others, fit.prior, fit.x, fit.settings.limits)
+        after.add(Network(fit.problem, fit.parameters.impedances(x)), x[fit.gains], blocks)
     return _validation(before, after, is_held_out=n_folds > 1)
 
 
-def _doubt(fit: Fit) -> Array | float:
-    return fit.parameters.impedances(fit.x).doubt
+def merge_validations(parts: list[Validation]) -> Validation:
+    """Of the zones of one grid, without the meters that only stand in for a zone."""
+    channels = [channel for part in parts for channel in part.channels]
+    real = [n for n, channel in enumerate(channels) if channel.element >= 0]
+    return Validation(
+        parts[0].time,
+        tuple(channels[n] for n in real),
+        np.hstack([part.before for part in parts])[:, real],
+        np.hstack([part.after for part in parts])[:, real],
+        sum(part.objective_before for part in parts),
+        sum(part.objective_after for part in parts),
+        parts[0].is_held_out,
+    )
 
 
 def validate(problem: Problem, z_ohm: Array, is_held_out: bool) -> Validation:
@@ -77,16 +92,19 @@ class _Errors:
     def __init__(self, states: States, is_shared: bool) -> None:
         self.states, self.is_shared = states, is_shared
         self.voltages = np.flatnonzero(states.problem.role == Role.VOLTAGE)
-        self.error = np.full((len(states.inputs), len(self.voltages)), np.inf, np.float32)
-        self.objective = np.full(len(states.inputs), np.inf)
+        self.error = np.full((len(states.inputs), len(self.voltages)), np.nan, np.float32)
+        self.objective = np.zeros(len(states.inputs))
 
     def add(self, network: Network, gains: Array, blocks: list[Block]) -> None:
         states, problem, m = self.states, self.states.problem, self.states.problem.n_outputs
         for _, steps in blocks:
+            self.error[steps] = self.objective[steps] = np.inf
             if found := measure(states, network, gains, steps, states.inputs[steps], self.is_shared, False):
                 is_read = problem.is_reading & ~problem.unread[found.steps] & ~states.outlier[found.steps]
                 error, to_inputs = found.error, found.sensitivity.to_inputs[:, self.voltages]
-                as_read = error[:, self.voltages] - times(error[:, m:] * is_read[:, m:], to_inputs.swapaxes(1, 2))
+                as_read = error[:, self.voltages] - times(
+                    error[:, m:] * is_read[:, m:], to_inputs.swapaxes(1, 2)
+                )
                 self.error[found.steps] = np.where(is_read[:, self.voltages], as_read, np.nan)
                 self.objective[found.steps] = np.einsum("tm,tm->t", found.whitened, found.whitened)
 

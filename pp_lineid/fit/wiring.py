@@ -62,10 +62,14 @@ class _Wiring:
 
         n_unknowns, n_inputs = self.circuit.n_blocks * self.k, len(self.inputs)
         port, column, coefficient = zip(*self.setpoints, strict=True)
-        setpoint = sparse.csr_array((np.array(coefficient, complex), (port, column)), (len(self.ports), n_inputs))
+        setpoint = sparse.csr_array(
+            (np.array(coefficient, complex), (port, column)), (len(self.ports), n_inputs)
+        )
         drive = _matrix([vector for vector, _ in self.ports], n_unknowns).T
         sources = [output.source for output in outputs] + self.inputs
-        value, variance, unread, findings = fill_series(sources, self.readings, self.found.injections, power_factor)
+        value, variance, unread, findings = fill_series(
+            sources, self.readings, self.found.injections, power_factor
+        )
         return Problem(
             self.readings,
             self.circuit,
@@ -80,6 +84,7 @@ class _Wiring:
             supply_probes,
             np.array([source.role for source in sources]),
             np.array([source.column for source in sources]),
+            np.array([source.is_free for source in sources]),
             [source.owner for source in sources],
             value,
             variance,
@@ -124,7 +129,9 @@ class _Wiring:
         branches, block = self.circuit.branches, self.circuit.branch_block(branch)
         node, turns, unit = branches.ends[branch, 0], branches.turns[branch], np.eye(self.k)
         ports = [(self._vector(block, unit[n]), self._vector(node, turns[n])) for n in range(self.k)]
-        ports += [(self._vector(node, -unit[n]), self._vector(block, turns[:, n].conj())) for n in range(self.k)]
+        ports += [
+            (self._vector(node, -unit[n]), self._vector(block, turns[:, n].conj())) for n in range(self.k)
+        ]
         owner = (branches.element_type[branch], int(branches.element[branch]))
         self._add_input(Source(Role.TAP, owner), ports, np.ones(len(ports)))
 
@@ -132,7 +139,9 @@ class _Wiring:
         grid_node, phasor = self.grid.supply_node[supply], self.grid.supply_v[supply]
         owner, turn = ("bus", self.grid.bus_of_node.get(grid_node, -1)), phasor / abs(phasor)
         ports = [(self._vector(self.circuit.supply_block(supply), unit), ()) for unit in np.eye(self.k)]
-        self._add_input(Source(Role.SUPPLY, owner, recorded=abs(phasor), is_free=True), ports, turn * self.positive)
+        self._add_input(
+            Source(Role.SUPPLY, owner, recorded=abs(phasor), is_free=True), ports, turn * self.positive
+        )
         self._add_input(Source(Role.SUPPLY_ANGLE, owner), ports, 1j * turn * self.positive)
         if self.k == 3:
             # An ext_grid that feeds lines directly stands for a busbar, whose unbalance is never negligible.
@@ -170,7 +179,9 @@ class _Wiring:
     def _flow(self, column: int, channel: Channel) -> _Output:
         branch, end = self.grid.terminals[channel.meter]
         grid_node, weights = self.grid.branches.ends[branch, end], self._conductor(channel.phase)
-        current = self._probe(self._vector(self.circuit.branch_block(self.circuit.ammeter[branch, end]), weights))
+        current = self._probe(
+            self._vector(self.circuit.branch_block(self.circuit.ammeter[branch, end]), weights)
+        )
         if channel.kind == "i":
             source = Source(Role.CURRENT, channel.meter[:2], column, 1 / self.grid.base_ka(grid_node))
             return _Output(source, current, current)

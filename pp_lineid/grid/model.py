@@ -96,6 +96,10 @@ class Grid:
         """One bus for each node that has any, to name it in messages."""
         return {node: bus for bus, node in reversed(self.node_of_bus.items())}
 
+    @cached_property
+    def bus_of_customer(self) -> dict[tuple[str, int], int]:
+        return {(customer.element_type, customer.element): customer.bus for customer in self.customers}
+
     def base_ka(self, node: int) -> float:
         phase_mva = self.base_mva * self.conductors / 3
         return float(phase_mva / (self.node_kv[node] / np.sqrt(3)))

@@ -11,7 +11,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.findings import Finding
 from pp_lineid.fit.validation import Validation
 from pp_lineid.grid.model import Grid
-from pp_lineid.readings.model import Readings
+from pp_lineid.readings.model import Channel, Readings
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)  # the method's own figures
     # A method may bring its own. Otherwise it is run once more, on four fifths of the steps.
     validation: Validation | None = None
+    true_phase: dict[Channel, str] = field(default_factory=dict)  # where it is not the recorded one
 
     @property
     def is_changed(self) -> Array:

@@ -1,0 +1,192 @@
+"""The entry point: checks the arguments, runs a method, validates its estimate, and writes it."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from pp_lineid.arrays import Array
+from pp_lineid.errors import LineIdError, LineIdWarning, OptionError, listed
+from pp_lineid.files.measurements import read_measurements
+from pp_lineid.findings import Finding
+from pp_lineid.fit.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS
+from pp_lineid.fit.validation import Validation, validate
+from pp_lineid.fit.wiring import wire
+from pp_lineid.grid.from_net import build_grid, check_net
+from pp_lineid.grid.record import recorded_lines, with_stored_matrices
+from pp_lineid.methods import ALL_PARAMS, PARAMS_OF_METHOD, PER_PHASE_PARAMS, check_choice, find_method
+from pp_lineid.methods.base import Method, Task
+from pp_lineid.readings.checks import check_readings
+from pp_lineid.readings.from_table import readings_from_table
+from pp_lineid.readings.screening import screen
+from pp_lineid.results.assemble import assemble
+from pp_lineid.results.result import LineIdResult
+
+DEFAULT_PRIOR_STD = 0.3
+QUIET_SECONDS = 3.0  # a shorter fit shows no progress
+
+
+def estimate_line_params(
+    net: Any,
+    measurements: Any,
+    method: str = "wls",
+    *,
+    params: str | None = None,
+    lines: Iterable[int] | None = None,
+    prior_std: float | pd.Series | None = DEFAULT_PRIOR_STD,
+    accuracy_class: float = 0.5,
+    write: bool = True,
+    progress: bool = True,
+    **options: Any,
+) -> LineIdResult:
+    """Find the real impedances of the net's lines from meter readings, and write them into `net.line`.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The grid as recorded. It is untouched if an error is raised or the estimate is refused.
+    measurements : DataFrame, path, or anything else that `read_measurements` takes
+    method : {"wls", "wlav", "newton", "trr", "ols", "tls", "lindistflow", "admm"}
+    params : {"rx", "length", "line_type", "sequence", "matrix", "diagonal"}, optional
+        The unknowns. By default "rx" for balanced readings, and "sequence" for readings by phase.
+    lines : indices of `net.line`, optional
+        The lines to estimate. The others are held as they are.
+    prior_std : float, Series by line, or None
+        The relative doubt about the record. 0 holds a line, and None means that the record says nothing.
+    accuracy_class : float
+        The meters' class in per cent, as three standard deviations. It is the first guess of the noise in
+        rows without `std_dev`, and of the meters' fixed errors.
+    write : bool
+        If False, nothing in the net changes.
+    progress : bool
+        Show a counter on standard error during long fits.
+    **options
+        The method's own options.
+
+    Warns
+    -----
+    LineIdWarning
+        If the estimate is not written, for example because it predicts unseen steps worse than the record.
+    """
+    run = find_method(method)
+    _check_options(method, run, options)
+    task, line, findings = prepare(net, measurements, method, params, lines, prior_std, accuracy_class)
+    with tqdm(
+        desc=f"Fitting ({method})", unit=" passes", delay=QUIET_SECONDS, leave=False, disable=not progress
+    ) as bar:
+        task = replace(task, on_iteration=bar.update)
+        estimate = run(task, **options)
+        validation = estimate.validation or _validate_by_refit(run, task, options, estimate.z_ohm)
+    result = assemble(net, line, method, task, estimate, validation, findings + estimate.findings)
+    if write and result.findings.kind.eq("not_written").any():
+        warnings.warn(f"{result.verdict} result.apply(net) overrides this.", LineIdWarning, stacklevel=2)
+    elif write:
+        result.apply(net)
+    return result
+
+
+def prepare(
+    net: Any,
+    measurements: Any,
+    method: str,
+    params: str | None,
+    lines: Iterable[int] | None,
+    prior_std: float | pd.Series | None,
+    accuracy_class: float,
+) -> tuple[Task, pd.DataFrame, list[Finding]]:
+    """The task, the line table behind its grid, and what was found on the way."""
+    check_net(net)
+    if not (isinstance(accuracy_class, Real) and 0 < accuracy_class < np.inf):
+        raise OptionError(f"accuracy_class must be a number above zero, in per cent, not {accuracy_class!r}.")
+    doubt = _prior_by_line(net.line.index, lines, prior_std)
+    table = read_measurements(measurements, net)
+    readings, findings = readings_from_table(table, net, accuracy_class)
+    params = _choose_params(method, params, readings.conductors)
+    line = recorded_lines(net.line, doubt > 0)
+    grid, grid_findings = build_grid(net, readings.conductors, line)
+    readings, screening_findings = screen(readings, grid)
+    findings += [Finding("reader", note) for note in table.attrs.get("notes", ())]
+    findings += grid_findings + screening_findings + check_readings(readings, grid, params != "length")
+    return Task(with_stored_matrices(grid, line), readings, params, doubt, accuracy_class), line, findings
+
+
+def _check_options(method: str, run: Method, options: dict[str, Any]) -> None:
+    parameters = inspect.signature(run).parameters.values()
+    names = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    if not takes_any and (unknown := sorted(set(options) - set(names))):
+        raise OptionError(
+            f"Method {method!r} has no option {listed(unknown)}. It has: {listed(names) or 'none'}."
+        )
+
+
+def _choose_params(method: str, params: str | None, conductors: int) -> str:
+    if conductors == 3 and "sequence" not in PARAMS_OF_METHOD[method]:
+        raise OptionError(
+            f"Method {method!r} needs balanced readings, and these are by phase. Use 'wls' or 'wlav'."
+        )
+    if params is None:
+        return "rx" if conductors == 1 else "sequence"
+    check_choice("params", params, ALL_PARAMS)
+    if params not in PARAMS_OF_METHOD[method]:
+        raise OptionError(f"Method {method!r} cannot estimate params={params!r}. Use 'wls', or params='rx'.")
+    if conductors == 1 and params in PER_PHASE_PARAMS:
+        raise OptionError(
+            f"params={params!r} needs readings with a phase. For balanced ones, use 'rx', 'length' or 'line_type'."
+        )
+    return params
+
+
+def _prior_by_line(
+    index: pd.Index, lines: Iterable[int] | None, prior_std: float | pd.Series | None
+) -> Array:
+    def check_known(named: Iterable[Any], argument: str) -> None:
+        if unknown := [line for line in named if isinstance(line, bool | np.bool_) or line not in index]:
+            raise OptionError(f"{argument} names {listed(unknown)}, which is no index of net.line.")
+
+    try:
+        if isinstance(prior_std, pd.Series | dict):
+            by_line = pd.Series(prior_std, dtype=float)
+            doubt = by_line.reindex(index).fillna(DEFAULT_PRIOR_STD).to_numpy()
+        else:
+            by_line, doubt = (
+                pd.Series(),
+                np.full(len(index), np.inf if prior_std is None else float(prior_std)),
+            )
+    except (TypeError, ValueError):
+        raise OptionError(
+            "prior_std must be a number, a Series with one number for each line, or None."
+        ) from None
+    check_known(by_line.index, "prior_std")
+    if not (doubt >= 0).all():
+        raise OptionError("prior_std must not be negative. It is a relative deviation: 0.3 means about 30 %.")
+    if lines is not None:
+        chosen = list(lines) if isinstance(lines, Iterable) else [lines]
+        check_known(chosen, "lines")
+        doubt = np.where(index.isin(chosen), doubt, 0.0)
+    if not doubt.any():
+        raise OptionError(
+            "No line is left to estimate. Name some in `lines`, and give them a prior_std above 0."
+        )
+    return doubt
+
+
+def _validate_by_refit(run: Method, task: Task, options: dict[str, Any], z_ohm: Array) -> Validation:
+    """Fit once more without the middle fifth of the steps, and test there. Too few steps are tested in sample."""
+    tested, is_held_out = np.ones(len(task.readings), bool), False
+    if len(tested) >= FEWEST_STEPS_TO_HOLD_OUT:
+        middle = np.arange(len(tested)) * N_FOLDS // len(tested) == N_FOLDS // 2
+        try:
+            z_ohm = run(replace(task, readings=task.readings.at_steps(~middle)), **options).z_ohm
+        except LineIdError:
+            pass
+        else:
+            tested, is_held_out = middle, True
+    problem = wire(task.grid, task.readings.at_steps(tested).without_empty_channels())
+    return validate(problem, np.where(np.isfinite(z_ohm), z_ohm, task.grid.lines.z_ohm), is_held_out)

@@ -1,0 +1,193 @@
+"""Writes estimates into `net.line`, together with the record that they replace, and puts that record back.
+
+Both go into one text column as JSON, because text alone keeps every digit through each of pandapower's
+file formats, and a column follows its line through every reindexing.
+"""
+
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_lineid.arrays import Array, from_sequences, positive_sequence, zero_sequence
+from pp_lineid.errors import NetError
+from pp_lineid.grid.from_net import build_grid, check_net
+from pp_lineid.grid.model import Grid
+from pp_lineid.grid.three_phase import (
+    ZERO_SEQUENCE_DEFAULTS,
+    line_zero_sequence_ohm,
+    numbers,
+    zero_sequence_per_km,
+)
+
+COLUMN = "lineid_record"
+FORMAT = 1
+RESULT_TABLE = "res_line_params"
+Entry = dict[str, Any]  # format; recorded and written values by column; r_matrix and x_matrix in ohm per km
+
+
+def read_entries(line: pd.DataFrame) -> dict[int, Entry]:
+    """By position. A value that the user has changed since it was written is the new record."""
+    if COLUMN not in line:
+        return {}
+    entries, current = {}, {}
+    for row, text in enumerate(line[COLUMN].tolist()):
+        if not isinstance(text, str) or not text:
+            continue
+        entry = entries[row] = _parse(text, line.index[row])
+        for column, written in list(entry["written"].items()):
+            if column not in current:
+                current[column] = numbers(line, column).tolist()
+            if not abs(current[column][row] - written) <= 1e-11 * abs(written) + 1e-14:  # files round
+                del entry["recorded"][column], entry["written"][column]
+                entry.pop("r_matrix", None)
+                entry.pop("x_matrix", None)
+    return entries
+
+
+def _parse(text: str, index: object) -> Entry:
+    try:
+        entry = json.loads(text)
+        version = int(entry["format"])
+        if version <= FORMAT and set(entry["recorded"]) != set(entry["written"]):
+            raise ValueError
+    except (ValueError, TypeError, KeyError):
+        raise NetError(
+            f"net.line.{COLUMN} of line {index} is damaged. Empty that cell to take the line's values as its record."
+        ) from None
+    if version > FORMAT:
+        raise NetError(
+            f"line {index} was corrected by a later pp-lineid (format {version}). Upgrade pp-lineid."
+        )
+    return entry
+
+
+def recorded_lines(line: pd.DataFrame, rows: Array | None = None) -> pd.DataFrame:
+    """The line table with the record back in place, in the rows marked or in all. It may be `line` itself."""
+    entries = {row: entry for row, entry in read_entries(line).items() if rows is None or rows[row]}
+    if not entries:
+        return line
+    line = line.copy()
+    for column in sorted({column for entry in entries.values() for column in entry["recorded"]}):
+        changes = {
+            row: entry["recorded"][column] for row, entry in entries.items() if column in entry["recorded"]
+        }
+        _set(line, column, list(changes), np.array(list(changes.values()), float))
+    _set(line, COLUMN, list(entries), np.full(len(entries), None))
+    return line
+
+
+def _set(line: pd.DataFrame, column: str, rows: Array | list[int], values: Array) -> None:
+    as_object = values.dtype == object or (column in line and line[column].dtype == object)
+    if column in line:
+        full = line[column].to_numpy(object, copy=True) if as_object else numbers(line, column)
+    else:
+        full = np.full(len(line), None if as_object else np.nan)
+    full[rows] = values
+    line[column] = pd.Series(full, line.index, object if as_object else float)
+
+
+def corrected_lines(
+    line: pd.DataFrame, changed: Array, values: dict[str, Array], per_km: Array | None = None
+) -> pd.DataFrame:
+    """A new line table: the changed lines go back to their record, then take `values`. Arrays are by line.
+
+    NaN leaves a value as it is. `per_km` holds full matrices to keep beside the columns.
+    """
+    line = recorded_lines(line, changed).copy()
+    entries = read_entries(line)
+    for column, new in values.items():
+        old, rows = numbers(line, column).tolist(), np.flatnonzero(~np.isnan(new))
+        if len(rows):
+            _set(line, column, rows, new[rows])
+        for row, value in zip(rows.tolist(), new[rows].tolist(), strict=True):
+            entry = entries.setdefault(row, {"format": FORMAT, "recorded": {}, "written": {}})
+            entry["recorded"].setdefault(column, None if math.isnan(old[row]) else old[row])
+            entry["written"][column] = value
+    if per_km is not None:
+        for row in np.flatnonzero(changed).tolist():
+            entries[row] |= {"r_matrix": per_km[row].real.tolist(), "x_matrix": per_km[row].imag.tolist()}
+    _set(line, COLUMN, list(entries), np.array([json.dumps(entry) for entry in entries.values()], object))
+    return line
+
+
+def new_values(line: pd.DataFrame, grid: Grid, z_ohm: Array, changed: Array, params: str) -> dict[str, Array]:
+    """The columns that give the changed lines `z_ohm`, where `line` is the table that `grid` was built from."""
+    km = np.where(changed, numbers(line, "length_km") / np.fmax(numbers(line, "parallel"), 1), np.nan)
+    recorded, z1 = positive_sequence(grid.lines.z_ohm), positive_sequence(z_ohm)
+    with np.errstate(all="ignore"):  # lines out of service may have any values
+        if params == "length":
+            values = {
+                "length_km": np.where(changed, numbers(line, "length_km") * np.abs(z1 / recorded), np.nan)
+            }
+        else:
+            # What the load flow adds for the conductor's temperature must not be written into the record.
+            heating = np.where(recorded.real > 0, recorded.real / (numbers(line, "r_ohm_per_km") * km), 1.0)
+            values = {"r_ohm_per_km": z1.real / km / heating, "x_ohm_per_km": z1.imag / km}
+        if grid.conductors == 1:
+            return values
+        for column in ZERO_SEQUENCE_DEFAULTS:  # runpp_3ph needs them on every line
+            filled, was_missing = zero_sequence_per_km(line, column)
+            values[column] = np.where(was_missing, filled, np.nan)
+        if params not in ("length", "rx"):
+            z0 = zero_sequence(z_ohm) / km
+            for column, part in (("r0_ohm_per_km", z0.real), ("x0_ohm_per_km", z0.imag)):
+                values[column] = np.where(changed, part, values[column])
+    return values
+
+
+def write_lines(net: Any, line: pd.DataFrame) -> None:
+    """Take over a changed copy column by column, so that references to `net.line` stay valid."""
+    for column in net.line.columns.difference(line.columns):
+        del net.line[column]
+    for column in line.columns:
+        if column not in net.line or not net.line[column].equals(line[column]):
+            net.line[column] = line[column]
+
+
+def restore_line_params(net: Any) -> None:
+    """Put the recorded values back into `net.line`, exactly, and remove what pp-lineid added to the net.
+
+    A value that you have edited since the correction stays as it is. A net that was never corrected is unchanged.
+    """
+    check_net(net)
+    added = {
+        c
+        for entry in read_entries(net.line).values()
+        for c, value in entry["recorded"].items()
+        if value is None
+    }
+    line = recorded_lines(net.line)
+    write_lines(
+        net, line.drop(columns=[COLUMN, *(c for c in added if line[c].isna().all())], errors="ignore")
+    )
+    net.pop(RESULT_TABLE, None)
+
+
+def with_stored_matrices(grid: Grid, line: pd.DataFrame) -> Grid:
+    """Lines whose full matrix is kept in `line` get it in place of the transposed one."""
+    if grid.conductors == 1 or COLUMN not in line:
+        return grid
+    z_ohm, km = grid.lines.z_ohm.copy(), numbers(line, "length_km") / np.fmax(numbers(line, "parallel"), 1)
+    for row, entry in read_entries(line).items():
+        if "r_matrix" in entry:
+            z_ohm[row] = (np.array(entry["r_matrix"]) + 1j * np.array(entry["x_matrix"])) * km[row]
+    return replace(grid, lines=replace(grid.lines, z_ohm=z_ohm))
+
+
+def line_matrices(net: Any) -> dict[int, Array]:
+    """The 3×3 complex impedance in ohms of each whole line, by its index.
+
+    It is the full matrix where one was estimated and written, and else the transposed one of the line's columns.
+    """
+    check_net(net)
+    grid = with_stored_matrices(build_grid(net, conductors=3)[0], net.line)
+    return dict(zip(net.line.index.tolist(), grid.lines.z_ohm, strict=True))
+
+
+def as_matrices(z_ohm: Array, line: pd.DataFrame) -> Array:
+    """Balanced impedances get the zero sequence of `line`."""
+    return z_ohm if z_ohm.shape[-1] == 3 else from_sequences(line_zero_sequence_ohm(line), z_ohm[:, 0, 0])

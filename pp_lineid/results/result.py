@@ -1,0 +1,114 @@
+"""The one result type of all methods."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_lineid.arrays import Array
+from pp_lineid.errors import EstimationError, OptionError, listed
+from pp_lineid.results.correction import Correction
+from pp_lineid.results.guard import unphysical_lines
+
+SHOWN_LINES, SHOWN_FINDINGS = 10, 8
+
+
+@dataclass(eq=False, repr=False)
+class LineIdResult:
+    """What `estimate_line_params` found. docs/results.md explains each table."""
+
+    method: str
+    params: str
+    lines: pd.DataFrame
+    paths: pd.DataFrame
+    validation: pd.DataFrame
+    residuals: pd.DataFrame
+    findings: pd.DataFrame
+    error_before_pu: float
+    error_after_pu: float
+    objective_before: float
+    objective_after: float
+    converged: bool
+    iterations: int
+    details: dict[str, Any]
+    _z_ohm: Array
+    _correction: Correction
+    _objection: str | None
+    _is_held_out: bool
+    _drawing: dict[str, pd.DataFrame]  # the net's names, ends and places, for the report
+    written: bool = field(default=False, init=False)
+
+    @property
+    def verdict(self) -> str:
+        """Whether the net was changed, and why or why not."""
+        if self._objection and not self.written:
+            return f"The estimate was not written: {self._objection}"
+        count = int(self._correction.changed.sum())
+        done = (
+            "were corrected"
+            if self.written
+            else "can be corrected (nothing was written; result.apply(net) does it)"
+        )
+        return (
+            f"{count} of {len(self.lines)} lines {done}. The voltage error on "
+            f"{'unseen' if self._is_held_out else 'the fitted'} steps goes from {1e3 * self.error_before_pu:.3g} "
+            f"to {1e3 * self.error_after_pu:.3g} thousandths of a pu, meter noise included."
+        )
+
+    def z_matrix(self, line: int) -> Array:
+        """The 3×3 complex impedance in ohms of the whole line with this index."""
+        if line not in self.lines.index:
+            raise OptionError(f"line {line!r} is not in the net. Use an index of result.lines.")
+        return np.array(self._z_ohm[self.lines.index.get_loc(line)])
+
+    def apply(self, net: Any, *, move_loads: bool = False) -> None:
+        """Write the estimate into `net`, whatever the verdict. `restore_line_params` undoes it.
+
+        With `move_loads`, single-phase loads and generators that were found on another phase are moved there,
+        which is not undone.
+        """
+        if len(wrong := unphysical_lines(self.lines[self._correction.changed])):
+            raise EstimationError(
+                f"R or X of line {listed(wrong)} is not positive, and no load flow should run on that. "
+                "Use method='wls', which keeps them so."
+            )
+        self._correction.write(net, self.lines, move_loads)
+        self.written = True
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write the report, one self-contained page."""
+        from pp_lineid.report import write_report
+
+        write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        from pp_lineid.report import notebook_html
+
+        return notebook_html(self)
+
+    def __repr__(self) -> str:
+        parts = [f"{self.method} ({self.params}): {self.verdict}", self._changes()]
+        messages = [
+            f"- {row.kind}: {row.message}" for row in self.findings.itertuples() if row.kind != "not_written"
+        ]
+        if len(messages) > SHOWN_FINDINGS:
+            messages[SHOWN_FINDINGS:] = [f"... and {len(messages) - SHOWN_FINDINGS} more in result.findings"]
+        return "\n\n".join(part for part in (*parts, "\n".join(messages)) if part)
+
+    def _changes(self) -> str:
+        lines = self.lines[self._correction.changed]
+        if not len(lines):
+            return ""
+        shown = lines.loc[(lines.r_ohm - lines.r_recorded_ohm).abs().nlargest(SHOWN_LINES).index]
+        table = pd.DataFrame(index=shown.index.rename("line"))
+        for part in "rx":
+            old, new, std = (shown[f"{part}_{name}"] for name in ("recorded_ohm", "ohm", "std_ohm"))
+            table[f"{part.upper()} recorded"] = [f"{value:.4g}" for value in old]
+            table[f"{part.upper()} estimated"] = [
+                f"{a:.4g} ± {1.96 * b:.2g}" for a, b in zip(new, std, strict=True)
+            ]
+        table["status"] = shown.status
+        which = f"The {len(shown)} largest changes" if len(lines) > len(shown) else "The lines"
+        return f"{which}, in ohms, with 95 % intervals:\n{table.reset_index().to_string(index=False)}"

@@ -1,0 +1,71 @@
+"""Names the lines whose record is grossly wrong, and what the nearest sequence values lose."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_lineid.arrays import Array, from_sequences, positive_sequence, zero_sequence
+from pp_lineid.errors import listed
+from pp_lineid.findings import Finding
+
+SUSPECT_FACTOR = 2.0  # lengths and temperatures alone explain less
+SIGMAS = 3.0
+
+
+def suspect_lines(net: Any, line: pd.DataFrame, lines: pd.DataFrame) -> list[Finding]:
+    """One finding for each section, the surest gross error first. `line` holds the recorded columns."""
+    changed = lines[lines.status.isin(["estimated", "weak"]) & (lines.r_recorded_ohm > 0)]
+    sections = changed.drop(columns="status").groupby("section").sum()
+    factor, doubt = sections.r_ohm / sections.r_recorded_ohm, sections.r_std_ohm / sections.r_recorded_ohm
+    size = np.abs(np.log(factor.clip(lower=1e-9)))
+    is_suspect = (size > np.log(SUSPECT_FACTOR)) & (np.abs(factor - 1) > SIGMAS * doubt)
+    surely = np.abs(np.log((factor - 2 * doubt * np.sign(factor - 1)).clip(lower=1e-9)))
+    findings = []
+    for section in surely[is_suspect].sort_values(ascending=False, kind="stable").index:
+        members = changed[changed.section == section]
+        index = members.r_recorded_ohm.idxmax()
+        rest = f" (with line {listed(members.index.drop(index))} in series)" if len(members) > 1 else ""
+        km = line.length_km.at[index] / line.parallel.at[index]
+        r_per_km, x_per_km = members.r_ohm.at[index] / km, members.x_ohm.at[index] / km
+        cause = "a bad joint, a thinner cable" if factor[section] > 1 else "a parallel or thicker cable"
+        message = (
+            f"line {index}{rest} has {factor[section]:.2g} ± {2 * doubt[section]:.1g} times its recorded "
+            f"resistance: {r_per_km:.3g} Ω/km at the recorded length. Look for {cause} or a wrong length."
+            + _nearest_type(net, index, r_per_km, x_per_km)
+        )
+        findings.append(Finding("suspect_line", message, "line", int(index)))
+    return findings
+
+
+def _nearest_type(net: Any, index: int, r_per_km: float, x_per_km: float) -> str:
+    """Among the net's standard types for that voltage level. R is known far better than X, and counts more."""
+    kv = net.bus.vn_kv.at[net.line.from_bus.at[index]]
+    level = "LV" if kv <= 1 else "MV" if kv < 60 else "HV"
+    distances = {
+        name: abs(np.log(data["r_ohm_per_km"] / r_per_km))
+        + 0.25 * abs(np.log(data["x_ohm_per_km"] / x_per_km))
+        for name, data in net.std_types.get("line", {}).items()
+        if data.get("voltage_rating", level) == level
+        and min(data["r_ohm_per_km"], data["x_ohm_per_km"], r_per_km, x_per_km) > 0
+    }
+    if not distances:
+        return ""
+    name = min(distances, key=lambda name: distances[name])
+    return f' The nearest standard type is "{name}" ({net.std_types["line"][name]["r_ohm_per_km"]:.3g} Ω/km).'
+
+
+def asymmetry_findings(index: pd.Index, z_ohm: Array, changed: Array) -> list[Finding]:
+    if z_ohm.shape[-1] == 1 or not changed.any():
+        return []
+    z = z_ohm[changed]
+    lost = z - from_sequences(zero_sequence(z), positive_sequence(z))
+    share = np.linalg.norm(lost, axis=(1, 2)) / np.linalg.norm(z, axis=(1, 2))
+    if share.max() < 1e-9:
+        return []
+    message = (
+        f"net.line can hold transposed lines only. Its sequence values miss {np.median(share):.1%} of a typical "
+        f"matrix, and {share.max():.1%} of that of line {index[changed][share.argmax()]}; runpp_3ph sees no more. "
+        "The validation used the full matrices, which line_matrices(net) and export_line_codes give."
+    )
+    return [Finding("untransposed", message, "line")]
