@@ -55,8 +55,7 @@ def find_feeders(
     if not feeders:
         raise OptionError(
             "No feeder was found. Give a folder with a subfolder for each feeder (net.json and its "
-            "readings), "
-            "a folder of pairs such as north.json and north.csv, or a manifest."
+            "readings), a folder of pairs such as north.json and north.csv, or a manifest."
         )
     counts = Counter(feeder.folder_name.casefold() for feeder in feeders)
     if clashing := [feeder.name for feeder in feeders if counts[feeder.folder_name.casefold()] > 1]:

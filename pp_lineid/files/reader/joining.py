@@ -130,8 +130,8 @@ class Reader:
         if len(times["v"].intersection(times["p"])) < 0.5 * max(map(len, times.values())):
             self.notes.add(
                 f"Voltages (every {spoken(steps['v'])} from {times['v'][0]}) and powers (every "
-                f"{spoken(steps['p'])} "
-                f"from {times['p'][0]}) share few of their times. resample= averages them onto one grid."
+                f"{spoken(steps['p'])} from {times['p'][0]}) share few of their times. resample= averages "
+                "them onto one grid."
             )
 
     def _joined(self) -> pd.DataFrame:

@@ -102,8 +102,8 @@ class Directory:
         if not places:
             raise MeasurementError(
                 "No meter matches a bus index, bus name or load name of the net: "
-                f"{listed(unknown or labels)}. "
-                f'Say where they are, like meters={{"{next(iter(labels))}": "bus {self.net.bus.index[-1]}"}}.'
+                f"{listed(unknown or labels)}. Say where they are, like "
+                f'meters={{"{next(iter(labels))}": "bus {self.net.bus.index[-1]}"}}.'
             )
         if unknown:
             notes.add(
@@ -165,8 +165,7 @@ class Directory:
         if indexed is None:
             raise OptionError(
                 f"meters= puts {meter!r} at {target!r}, which is not in the net. Give a bus index, the name "
-                "of a "
-                'bus or load, or a place such as "load 3", "bus 4 L2", "line 0 from" or "trafo 0 lv".'
+                'of a bus or load, or a place such as "load 3", "bus 4 L2", "line 0 from" or "trafo 0 lv".'
             )
         return indexed
 
@@ -189,7 +188,6 @@ def _ranked(found: dict[str, dict[str, list[Place]]], n_meters: int, hint: str |
             if not {place.bus for place in best[label]} & {place.bus for place in found[way][label]}:
                 raise MeasurementError(
                     f"The meter {label!r} is {best[label][0]} by {ways[0]}, but {found[way][label][0]} by "
-                    f"{way}. "
-                    f'Choose with match="{ways[0]}" or match="{way}".'
+                    f'{way}. Choose with match="{ways[0]}" or match="{way}".'
                 )
     return ways

@@ -59,8 +59,7 @@ def read_numbers(cells: Cells, position: int, decimal: str, unit: str | None, no
     if unreadable.sum() > np.isfinite(values).sum():
         raise MeasurementError(
             f"Most cells of a column hold no number, such as {example}. Give decimal= if the mark is the "
-            "cause, "
-            f'or columns={{"{cells.headers[position]}": "ignore"}}.'
+            f'cause, or columns={{"{cells.headers[position]}": "ignore"}}.'
         )
     notes.count("Cells that hold no number were left out: {n}, such as {items}.", unreadable.sum(), example)
     return np.where(unreadable, np.nan, values)

@@ -85,8 +85,7 @@ def _check_unknown_words(recordings: list[Recording], notes: Notes) -> None:
             words = " ".join(meaning.unknown or other.meaning.unknown)
             raise MeasurementError(
                 f"Both {other.where} and {recording.where} read as {meaning.describe()} of one meter. Say "
-                "what "
-                f'tells them apart, like columns={{"{words}": "export"}}.'
+                f'what tells them apart, like columns={{"{words}": "export"}}.'
             )
 
 

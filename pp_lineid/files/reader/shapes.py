@@ -6,6 +6,7 @@ meaning of a cell are spelt out by its header, by the labels in its row and by t
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,56 +47,70 @@ def row_groups(labels: list[np.ndarray], n_rows: int) -> np.ndarray:
     return groups
 
 
+class _Run(NamedTuple):
+    """The cells of one column that are one register of one meter."""
+
+    position: int
+    rows: np.ndarray
+    label: str
+    identity: str
+    meaning: Meaning
+    described: tuple[str, ...]
+
+
 def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording], str | None]:
     """The table's series, and the way of matching meters that its headers suggest."""
     cells = table.cells
     _find_time(table)
-    meters = {position: labels_of(cells.columns[position], plain) for position in table.having("meter")}
-    chosen = max(meters, key=lambda at: _share_known(meters[at][1], directory), default=None)
-    describing = [labels_of(cells.columns[position], plain) for position in table.having(*DESCRIBING)]
-    groups = row_groups([codes for codes, _ in (*meters.values(), *describing)], len(cells))
-    order = np.argsort(groups, kind="stable")
-    row_sets = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-
-    reader = Columns(table, directory, has_meters=chosen is not None)
-    found = []
-    for rows in row_sets:
-        described = tuple(texts[codes[rows[0]]] for codes, texts in describing)
-        for position, label, meaning in reader.channels(described):
-            others = " ".join(texts[codes[rows[0]]] for at, (codes, texts) in meters.items() if at != chosen)
-            label = label if chosen is None else meters[chosen][1][meters[chosen][0][rows[0]]]
-            found.append((position, rows, label, others, meaning, described))
-    if not found:
-        raise NoReadingsError(
-            f"{cells.name} has no column or register that is known as a voltage, power, energy or current. "
-            "It has "
-            f"{listed(reader.unused or cells.headers)}. Say what they are, like "
-            f'columns={{"Spg": "voltage V"}}.'
-        )
-    reader.note_unused()
-
-    positions = sorted({position for position, *_ in found})
+    runs, groups, hint = _find_runs(table, directory)
+    positions = sorted({run.position for run in runs})
     decimal = decimal_mark(cells, positions, table.layout.decimal)
-    units = {position: meaning.unit for position, _, _, _, meaning, described in found if not any(described)}
+    units = {run.position: run.meaning.unit for run in runs if not any(run.described)}
     numbers = {at: read_numbers(cells, at, decimal, units.get(at), table.notes) for at in positions}
     _apply_status(table, numbers)
-    stamped_at_end = not table.having("time")
-    times = table.times("end" if stamped_at_end else "time", groups)
-    spans = _spans(table)
+    at_end = not table.having("time")
+    times, spans = table.times("end" if at_end else "time", groups), _spans(table)
     if times.hasnans:
         table.note_rows_without_time(np.any([~np.isnan(values) for values in numbers.values()], axis=0))
 
-    recordings, placed = [], np.asarray(times.notna())
-    for position, rows, label, others, meaning, described in found:
-        rows = rows[placed[rows]]
-        values = pd.Series(numbers[position][rows], index=times[rows])
-        where = f"'{' '.join(filter(None, (cells.headers[position], *described)))}' in {cells.name}"
+    recordings, has_time = [], np.asarray(times.notna())
+    for run in runs:
+        rows = run.rows[has_time[run.rows]]
+        values = pd.Series(numbers[run.position][rows], index=times[rows])
+        where = f"'{' '.join(filter(None, (cells.headers[run.position], *run.described)))}' in {cells.name}"
         if values.notna().any():
             span = None if spans is None else spans[rows]
-            recordings.append(Recording(label, others, meaning, values, span, stamped_at_end, where))
-        elif len(rows) and (label or any(described)):
-            table.notes.add("Left out, since all their cells are blank: {items}.", f"{label} under {where}")
-    return recordings, None if chosen is None else _hint(table.words[chosen])
+            recordings.append(Recording(run.label, run.identity, run.meaning, values, span, at_end, where))
+        elif len(rows) and (run.label or any(run.described)):
+            table.notes.add("Left out, since all cells are blank: {items}.", f"{run.label} under {where}")
+    return recordings, hint
+
+
+def _find_runs(table: Table, directory: Directory) -> tuple[list[_Run], np.ndarray, str | None]:
+    """Also numbers each row by its meter and register. Of several meter columns, the best known counts."""
+    cells = table.cells
+    meters = {at: labels_of(cells.columns[at], plain) for at in table.having("meter")}
+    chosen = max(meters, key=lambda at: _share_known(meters[at][1], directory), default=None)
+    describing = [labels_of(cells.columns[at], plain) for at in table.having(*DESCRIBING)]
+    groups = row_groups([codes for codes, _ in (*meters.values(), *describing)], len(cells))
+    order = np.argsort(groups, kind="stable")
+    columns, runs = Columns(table, directory, has_meters=chosen is not None), []
+    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        described = tuple(texts[codes[rows[0]]] for codes, texts in describing)
+        names = {at: texts[codes[rows[0]]] for at, (codes, texts) in meters.items()}
+        own = "" if chosen is None else names.pop(chosen)
+        runs += [
+            _Run(position, rows, own or in_header, " ".join(names.values()), meaning, described)
+            for position, in_header, meaning in columns.channels(described)
+        ]
+    if not runs:
+        raise NoReadingsError(
+            f"{cells.name} has no column or register that is known as a voltage, power, energy or current "
+            f"among {listed(columns.unused or cells.headers)}. "
+            'Say what they are, like columns={"Spg": "voltage V"}.'
+        )
+    columns.note_unused()
+    return runs, groups, None if chosen is None else _hint(table.words[chosen])
 
 
 def _find_time(table: Table) -> None:

@@ -154,6 +154,5 @@ def flatten(source: Any, title: str = "") -> Iterator[tuple[str, Any]]:
     else:
         raise MeasurementError(
             f"Readings cannot be taken from {type(source).__name__}. Give a DataFrame, a path, an "
-            "OutputWriter, "
-            "or a list of them."
+            "OutputWriter, or a list of them."
         )

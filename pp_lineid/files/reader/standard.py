@@ -124,9 +124,9 @@ def _convert_units(
         unit, where = UNITS.get(name), f"{channel.element_type} {channel.element:.0f} in {table.cells.name}"
         if unit is None or unit.is_energy or unit.quantity != channel.measurement_type:
             raise MeasurementError(
-                f"{where} has the unit {channel.unit!r} for {channel.measurement_type!r}. The standard table "
-                "takes "
-                "pu, V, kV, deg, rad, W, kW, MW, var, kvar, Mvar, A and kA, each for its own quantity."
+                f"{where} has the unit {channel.unit!r} for {channel.measurement_type!r}. The standard "
+                "table takes pu, V, kV, deg, rad, W, kW, MW, var, kvar, Mvar, A and kA, each for its own "
+                "quantity."
             )
         factor = unit.factor
         if unit.quantity == "v" and channel.element_type == "bus" and channel.element in net.bus.index:

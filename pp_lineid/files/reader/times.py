@@ -58,9 +58,8 @@ def read_times(cells: Cells, columns: Sequence[tuple[int, Words]], layout: Layou
         unreadable = distinct.isna() & (np.array(texts) != "")
         if unreadable[codes].mean() > 0.5:
             raise MeasurementError(
-                f"{where} holds {texts[unreadable.argmax()][:40]!r}, which is neither a date with a time nor "
-                "a "
-                "step number. Write it like 2025-01-31 14:15, or name the right column with "
+                f"{where} holds {texts[unreadable.argmax()][:40]!r}, which is neither a date with a time "
+                "nor a step number. Write it like 2025-01-31 14:15, or name the right column with "
                 'columns={"its header": "time"}.'
             )
         times = distinct[codes]
@@ -195,8 +194,7 @@ def _likelier(
             return times
     raise MeasurementError(
         f"{where} holds dates such as {example!r}, and the others do not tell whether the day or the month "
-        "comes "
-        "first. Give dayfirst=True or dayfirst=False."
+        "comes first. Give dayfirst=True or dayfirst=False."
     )
 
 
@@ -242,9 +240,8 @@ def _require_no_skipped_hour(stamps: pd.DatetimeIndex, zone: str, name: str) -> 
     if stamps.tz_localize(zone, nonexistent="shift_forward").has_duplicates:
         skipped = stamps[stamps.tz_localize(zone, nonexistent="NaT").isna()].min()
         raise MeasurementError(
-            f"{name} has readings at {skipped}, a time that clocks in {zone} skip. If the meters keep winter "
-            "time "
-            'all year, give that offset, like timezone="+01:00".'
+            f"{name} has readings at {skipped}, a time that clocks in {zone} skip. If the meters keep "
+            'winter time all year, give that offset, like timezone="+01:00".'
         )
 
 

@@ -34,10 +34,8 @@ def per_unit_factor(
     if not fitting or is_split_phase:
         raise MeasurementError(
             f"{where} reads about {typical:.4g}, which is neither the line-to-line nor the line-to-neutral "
-            "voltage "
-            f"of its {vn_kv:g} kV bus. Check the meter's bus and unit, or give the reading that stands for 1 "
-            "pu, "
-            "like nominal_v=120."
+            f"voltage of its {vn_kv:g} kV bus. Check the meter's bus and unit, or give the reading that "
+            "stands for 1 pu, like nominal_v=120."
         )
     if not (unit and layout.nominal_v):
         notes.add(f"Voltages at {vn_kv:g} kV buses were read as {fitting[0]}.")

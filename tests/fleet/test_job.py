@@ -1,0 +1,145 @@
+"""Whole jobs, in real worker processes."""
+
+import os
+import shutil
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pandapower as pp
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+from pp_lineid import estimate_line_params
+from pp_lineid.files.nets import read_net
+from pp_lineid.fleet import estimate_fleet, job, pools
+from pp_lineid.fleet.feeders import Feeder
+from pp_lineid.fleet.worker import Outcome, Settings, run_feeder
+from tests.fleet.folders import contents, recorded_json, truth, write_feeder
+from tests.truth.nets import GRIDLAB_TRUE_OHM
+
+FEEDERS = {"slight": (1, 0.85), "gross": (0, 0.5), "=middle": (2, 0.7)}
+
+
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    """Three feeders and a damaged one, run one after the other."""
+    folder = tmp_path_factory.mktemp("fleet")
+    for name, (line, factor) in FEEDERS.items():
+        write_feeder(folder / "in" / name, line, factor)
+    (write_feeder(folder / "in" / "damaged") / "net.json").write_text("{")
+    before = contents(folder / "in")
+    result = estimate_fleet(folder / "in", folder / "out", workers=1, progress=False)
+    assert contents(folder / "in") == before
+    return folder, result
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """For tests of what a job does rather than where, which need not wait for processes to start."""
+    monkeypatch.setattr(pools.LocalPool, "_start", lambda _: ThreadPoolExecutor(1))
+    monkeypatch.setattr(job.LocalPool, "close", lambda pool: pool._executor.shutdown())
+
+
+def test_feeders_and_lines_are_ranked(fleet):
+    folder, result = fleet
+    assert result.feeders.index.tolist() == ["gross", "=middle", "slight", "damaged"]
+    assert result.feeders.status.tolist() == ["corrected"] * 3 + ["failed"]
+    assert "net.json cannot be read" in result.feeders.message["damaged"]
+    worst = result.lines.head(3)
+    assert list(zip(worst.feeder, worst.line, strict=True)) == [("gross", 0), ("=middle", 2), ("slight", 1)]
+    assert worst.change_percent.tolist() == pytest.approx([100, 42.9, 17.6], abs=5)
+    assert pd.read_csv(folder / "out" / "feeders.csv").feeder.tolist()[:2] == ["gross", "'=middle"]
+    assert "3 corrected, 0 kept, 1 failed" in repr(result)
+
+
+def test_the_saved_net_is_that_of_a_direct_call_and_near_the_truth(fleet):
+    net = pp.from_json_string(recorded_json(*FEEDERS["gross"]))
+    estimate_line_params(net, truth()[1])
+    saved = read_net(fleet[0] / "out" / "feeders" / "gross" / "net.json").line.r_ohm_per_km.tolist()
+    assert saved == pytest.approx(net.line.r_ohm_per_km.tolist(), rel=1e-7)
+    assert saved == pytest.approx(GRIDLAB_TRUE_OHM.real, rel=0.03)
+
+
+def test_a_second_run_does_only_what_changed(fleet, tmp_path, in_process, capsys):
+    shutil.copytree(fleet[0], tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+
+    def run_again(**options):
+        result = estimate_fleet(tmp_path / "in", tmp_path / "out", **options)
+        return result, set(result.feeders.index[~result.feeders.reused])
+
+    result, redone = run_again()
+    assert redone == {"damaged"} and "4/4" in capsys.readouterr().err
+    pd.testing.assert_frame_equal(result.lines, fleet[1].lines)
+
+    truth()[1][10:].to_csv(tmp_path / "in" / "slight" / "measurements.csv", index=False)
+    (tmp_path / "out" / "feeders" / "gross" / "net.json").unlink()
+    assert run_again()[1] == {"damaged", "slight", "gross"}
+
+    shutil.rmtree(tmp_path / "in" / "slight")
+    shutil.rmtree(tmp_path / "in" / "=middle")
+    assert run_again(prior_std=0.5)[1] == {"damaged", "gross"}
+
+
+def test_results_never_replace_a_feeders_own_files(tmp_path):
+    folder = write_feeder(tmp_path / "feeders" / "a")
+    feeder = Feeder("a", folder / "net.json", (folder / "measurements.csv",), None)
+    assert "overwrite" in run_feeder(feeder, Settings(tmp_path, {}, {}, False)).feeder["message"]
+    assert len(contents(tmp_path)) == 2
+
+
+def test_a_feeder_that_kills_its_process_fails_alone(tmp_path, monkeypatch):
+    def run(feeder, _):
+        if feeder.name == "fatal":
+            os._exit(1)
+        return Outcome({"feeder": feeder.name, "status": os.environ["OPENBLAS_NUM_THREADS"]}, [])
+
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
+    monkeypatch.setattr(pools, "run_feeder", run)
+    feeders = [Feeder(name, None, (), None) for name in ("a", "b", "fatal")]
+    with closing(pools.LocalPool(2, 3)) as pool:
+        rows = [
+            outcome.feeder for outcome in pools.outcomes(pool, feeders, Settings(tmp_path, {}, {}, False))
+        ]
+    assert {row["feeder"]: row["status"] for row in rows} == {"a": "1", "b": "1", "fatal": "failed"}
+
+
+def test_a_dask_worker_killed_mid_job_loses_nothing(fleet, tmp_path):
+    folder, local = fleet
+    addresses = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **addresses)
+    with cluster, Client(cluster, set_as_default=False) as client:
+        process_ids, killed, over = client.run(os.getpid), [], threading.Event()
+
+        def kill_a_busy_worker():
+            while not killed and not over.is_set():
+                time.sleep(0.01)
+                busy = [address for address, tasks in client.processing().items() if tasks]
+                if busy and any(tmp_path.glob("out/feeders/*/result.json")):
+                    psutil.Process(process_ids[busy[0]]).kill()
+                    killed.append(busy[0])
+
+        killer = threading.Thread(target=kill_a_busy_worker)
+        killer.start()
+        try:
+            result = estimate_fleet(
+                folder / "in", tmp_path / "out", client=cluster.scheduler_address, progress=False
+            )
+        finally:
+            over.set()
+            killer.join()
+        assert killed and killed[0] not in client.nthreads()
+        again = estimate_fleet(folder / "in", tmp_path / "out", client=client, progress=False)
+        assert again.feeders.reused.sum() == 3 and client.status == "running"
+    figures = local.feeders.columns.drop(["seconds", "reused"])
+    pd.testing.assert_frame_equal(result.feeders[figures], local.feeders[figures], check_exact=True)
+    pd.testing.assert_frame_equal(result.lines, local.lines, check_exact=True)
+    for net in (folder / "out").glob("feeders/*/net.json"):
+        assert (tmp_path / net.relative_to(folder)).read_bytes() == net.read_bytes()
