@@ -5,7 +5,7 @@ import logging
 import os
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pp_lineid
 from lab_interface.clock import Clock
@@ -16,6 +16,8 @@ from lab_interface.station import Station
 from pp_lineid.files import atomic
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from lab_interface.campaign import Campaign
 
 log = logging.getLogger(__name__)
@@ -28,7 +30,7 @@ def run_campaign(
     simulate: bool = False,
     resume: bool = False,
     progress: bool = True,
-) -> Any:
+) -> "pp_lineid.LineIdResult":
     """Measure a config's plan, estimate the lines, and return the result of `estimate_line_params`.
 
     Args:
@@ -96,7 +98,7 @@ def _measure(campaign: "Campaign", folder: Path, *, simulate: bool, progress: bo
     return journal
 
 
-def _save_readings(campaign: "Campaign", journal: Journal) -> Any:
+def _save_readings(campaign: "Campaign", journal: Journal) -> "pd.DataFrame":
     from lab_interface.table import gap_table, standard_table
 
     folder = journal.path.parent

@@ -1,33 +1,32 @@
 """A run's result as text for the terminal."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import pandapower as pp
 import pandas as pd
 
 from lab_interface.network import label
+from pp_lineid import LineIdResult
 
 _Z_95 = 1.96
 
 
-def summarise(result: Any, net: pp.pandapowerNet, true_net: pp.pandapowerNet | None) -> str:
+def summarise(result: LineIdResult, net: pp.pandapowerNet, true_net: pp.pandapowerNet | None) -> str:
     """`true_net` is the simulated bench's, if the run was simulated."""
     lines = []
-    for index, line in result.lines.iterrows():
-        for name in "rx":
-            value, margin = line[f"{name}_ohm"], _Z_95 * line[f"{name}_std_ohm"]
+    for index in result.lines.index:
+        for name, ohm, interval in _estimates(result, index):
             row = {
                 "line": label(net.line, index),
                 "mOhm": name.upper(),
-                "datasheet": f"{1e3 * line[f'{name}_recorded_ohm']:.1f}",
-                "estimate": f"{1e3 * value:.1f}",
-                "95 % interval": f"{1e3 * (value - margin):.1f} to {1e3 * (value + margin):.1f}",
-                "status": line["status"],
+                "datasheet": f"{1e3 * _ohm(net, index, name):.1f}",
+                "estimate": f"{1e3 * ohm:.1f}",
+                "95 % interval": interval,
+                "status": result.lines.status[index],
             }
             if true_net is not None:
-                truth = true_net.line.loc[index]
-                true_ohm = truth[f"{name}_ohm_per_km"] * truth.length_km / truth.parallel
-                row |= {"simulated truth": f"{1e3 * true_ohm:.1f}", "off by": f"{value / true_ohm - 1:+.1%}"}
+                true_ohm = _ohm(true_net, index, name)
+                row |= {"simulated truth": f"{1e3 * true_ohm:.1f}", "off by": f"{ohm / true_ohm - 1:+.1%}"}
             lines.append(row)
     meters = [
         {
@@ -40,10 +39,26 @@ def summarise(result: Any, net: pp.pandapowerNet, true_net: pp.pandapowerNet | N
     ]
     parts = [_text(lines)]
     if meters:
-        parts.append(f"Voltage error in pu, on setpoints kept out of the fit:\n{_text(meters)}")
+        parts.append(f"Voltage error in pu:\n{_text(meters)}")
     return "\n\n".join([*parts, *result.findings["message"], result.verdict])
+
+
+def _estimates(result: LineIdResult, index: int) -> Iterator[tuple[str, float, str]]:
+    line = result.lines.loc[index]
+    for name in "rx":
+        ohm, margin = line[f"{name}_ohm"], _Z_95 * line[f"{name}_std_ohm"]
+        yield name, ohm, f"{1e3 * (ohm - margin):.1f} to {1e3 * (ohm + margin):.1f}"
+    if result.params == "sequence":
+        zero_sequence_ohm = result.z_matrix(index).sum() / 3
+        yield "r0", zero_sequence_ohm.real, ""
+        yield "x0", zero_sequence_ohm.imag, ""
+
+
+def _ohm(net: pp.pandapowerNet, index: int, name: str) -> float:
+    line = net.line.loc[index]
+    return line[f"{name}_ohm_per_km"] * line.length_km / line.parallel
 
 
 def _text(rows: list[dict[str, str]]) -> str:
     table = pd.DataFrame(rows)
-    return table.to_string(index=False, col_space={name: len(name) + 2 for name in table})
+    return table.to_string(index=False, col_space={name: max(10, len(name) + 2) for name in table})

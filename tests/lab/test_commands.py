@@ -1,6 +1,7 @@
-"""`lineid-lab` and `run_campaign`, from a config to a corrected net."""
+"""`lineid-lab`, from a config to a corrected net."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -13,7 +14,6 @@ import pandas as pd
 import pytest
 
 import pp_lineid
-from lab_interface import run_campaign
 from lab_interface.bench import Bench
 from lab_interface.cli import main
 from lab_interface.journal import Point
@@ -43,7 +43,7 @@ def test_the_demo_recovers_the_papers_impedances(tmp_path, monkeypatch, capsys):
         assert list(line.x_ohm_per_km * line.length_km) == pytest.approx(truth.imag, rel=tolerance)
     table = pd.read_csv(folder / "measurements.csv")
     assert table.time.nunique() == 81
-    assert table.std_dev[table.measurement_type == "v"].mean() == pytest.approx(0.001 / 180**0.5, rel=0.1)
+    assert table.std_dev[table.measurement_type == "v"].mean() == pytest.approx(0.001 / 90**0.5, rel=0.1)
     assert "Z3-5" in (folder / "report.html").read_text(encoding="utf-8")
     printed = capsys.readouterr()
     assert all(
@@ -52,12 +52,13 @@ def test_the_demo_recovers_the_papers_impedances(tmp_path, monkeypatch, capsys):
     assert "81/81 setpoints" in printed.err
 
 
-def test_a_per_phase_campaign_gives_both_sequences(tmp_path):
+def test_a_per_phase_campaign_gives_both_sequences(tmp_path, capsys):
     truth = {"near": [0.36, 0.18, 0.8, 0.7], "far": [0.25, 0.24, 1.2, 0.5]}
     keys = ["r_ohm", "x_ohm", "r0_ohm", "x0_ohm"]
     lines = {f"simulation.lines.{name}": dict(zip(keys, ohm, strict=True)) for name, ohm in truth.items()}
     config = small_config(tmp_path, FOUR_WIRE | lines)
-    run_campaign(config, tmp_path / "run", simulate=True, progress=False)
+    assert main(["run", str(config), "--out", str(tmp_path / "run"), "--simulate"]) == 0
+    assert re.search(r"far +R0 +1000\.0 +1(19|20)\d\.\d", capsys.readouterr().out)
     assert set(pd.read_csv(tmp_path / "run" / "measurements.csv").phase) == {"a", "b", "c"}
     line = pp_lineid.read_net(tmp_path / "run" / "net.json").line
     found = line[[f"{key}_per_km" for key in keys]].to_numpy(float)

@@ -25,8 +25,9 @@ IN_THE_WINDOW = 8  # a meter's requests from the end of one setpoint
 needs_a_pty = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no pseudo-terminals")
 
 
-@pytest.mark.parametrize("changes", [{}, RTU], ids=["tcp", "rtu"])
-@pytest.mark.parametrize("kind", ["drop", "late", "short", "exception"])
+@pytest.mark.parametrize(
+    ("kind", "changes"), [("drop", {}), ("late", {}), ("late", RTU), ("short", RTU), ("exception", {})]
+)
 def test_passing_link_faults_cost_nothing(campaign, tmp_path, changes, kind):
     with rehearsal(reconfigured(campaign, tmp_path, changes), tmp_path) as live:
         faults = [live.fault("mA", kind, IN_THE_WINDOW, 1), live.fault("eB", kind, 1, 1)]

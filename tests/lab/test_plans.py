@@ -96,7 +96,7 @@ def test_the_planners_sensitivities_match_finite_differences(tmp_path, changes, 
         assert both_lines == pytest.approx(change / 0.1, abs=0.05 * np.abs(both_lines).max())
 
 
-def measured(campaign, noise_v=0.017):
+def measured(campaign, noise_v=0.024):
     """Play a plan against the true net, with a one-minute mean's noise, and without Modbus."""
     lab, points, rng = campaign.lab, [], np.random.default_rng(1)
     truth = LoadFlow(lab, true_network(campaign.network, lab.config.simulation))
