@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_lineid.estimation import prepare
 from pp_lineid.identify.estimators import ESTIMATORS, inverted
-from pp_lineid.identify.inputs import balanced_task
 from pp_lineid.methods.brouillon import section_moments
 
 
@@ -21,7 +21,7 @@ def estimate_admittances(
     estimate for the truth. Lines in series all show the admittance of their whole section. The lines served
     are those of `method="tls"`; `attrs["notes"]` says why others are missing.
     """
-    task, findings = balanced_task(net, measurements, accuracy_class, "estimate_admittances")
+    task, _, findings = prepare(net, measurements, "tls", None, None, None, accuracy_class)
     sections, moments_of, more = section_moments(task, "tls")
     branches, lines = task.grid.branches, task.grid.lines
     rows = []

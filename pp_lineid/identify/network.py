@@ -10,13 +10,14 @@ from scipy.linalg import block_diag, helmert
 
 from pp_lineid.arrays import Array
 from pp_lineid.errors import EstimationError, MeasurementError, OptionError, listed
+from pp_lineid.estimation import prepare
 from pp_lineid.grid.model import Grid, components
-from pp_lineid.identify.inputs import balanced_task, findings_table
 from pp_lineid.identify.result import IdentifiedNetwork
 from pp_lineid.identify.topology import compare_links, kron_admittance
 from pp_lineid.methods import check_choice, regression
 from pp_lineid.methods.currents import LEAST_STD_PU, from_power
 from pp_lineid.methods.nodal import Nodal, bus_names, read_nodal
+from pp_lineid.results.tables import finding_table
 
 JACKKNIFE_PARTS = 20
 MOST_BUSES = 400  # the matrices are dense
@@ -46,7 +47,7 @@ def identify_network(
         Per cent, three standard deviations; for rows without `std_dev`.
     """
     check_choice("method", method, ("tls", "ols"))
-    task, findings = balanced_task(net, measurements, accuracy_class, "identify_network")
+    task, _, findings = prepare(net, measurements, method, None, None, None, accuracy_class)
     grid, nodal = task.grid, read_nodal(task.grid, task.readings)
     customers, nodes = _choose_nodes(grid, nodal, buses)
     nodal, gaps = nodal.without_gaps(nodal.v[:, nodes], nodal.injection[:, customers])
@@ -86,7 +87,7 @@ def identify_network(
     matrices = z_ohm.real, z_ohm.imag, y_s.real, y_s.imag, recorded_s.real, recorded_s.imag
     r, x, g, b, g_recorded, b_recorded = (pd.DataFrame(matrix, index, index) for matrix in matrices)
     return IdentifiedNetwork(
-        r, x, g, b, g_recorded, b_recorded, links, findings_table(disagreements + findings + gaps), vn_kv
+        r, x, g, b, g_recorded, b_recorded, links, finding_table(disagreements + findings + gaps), vn_kv
     )
 
 

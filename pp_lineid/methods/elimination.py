@@ -38,49 +38,45 @@ def blocks(mismatch: Mismatch, x: Array) -> Iterator[Block]:
 
 
 class Linearisation:
-    """The problem (23) at one point. For a square Jacobian its solution is that of (6)."""
+    """The problem (23) at one point. For a square Jacobian its solution is that of (6).
+
+    `jacobian` (by R and X) and `residual` are short, but have the cost and the gradient of all equations.
+    """
 
     def __init__(self, mismatch: Mismatch, x: Array) -> None:
         self.mismatch, self.x = mismatch, x
-        normal = np.zeros((mismatch.n_parameters,) * 2)
-        self._gradient = np.zeros(mismatch.n_parameters)
+        triangle = np.zeros((mismatch.n_parameters + 1,) * 2)
         for block in blocks(mismatch, x):
-            normal += block.by_impedance.T @ block.by_impedance
-            self._gradient += block.by_impedance.T @ block.residual
+            rows = np.column_stack([block.by_impedance, block.residual])
+            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        self.jacobian, self.residual = triangle[:, :-1], triangle[:, -1]
         # R and X of a section share one scale, so that the condition shows whether they can be told apart.
-        size = np.sqrt(np.diag(normal).reshape(2, -1).sum(axis=0))
+        size = np.sqrt((self.jacobian**2).sum(axis=0).reshape(2, -1).sum(axis=0))
         self._scale = np.tile(np.maximum(size, 1e-12 * size.max() + 1e-100), 2)
-        self._values, self._vectors = np.linalg.eigh(normal / self._scale / self._scale[:, None])
+        self._left, self._values, self._right = np.linalg.svd(
+            self.jacobian / self._scale, full_matrices=False
+        )
 
     @property
     def rcond(self) -> float:
-        """Smallest over largest singular value of the scaled columns of R and X. Rounding hides 1e-8."""
-        return float(np.sqrt(self._values[0] / self._values[-1])) if self._values[0] > 0 else 0.0
+        """The smallest over the largest singular value of the scaled columns of R and X."""
+        return float(self._values[-1] / self._values[0]) if self._values[0] > 0 else 0.0
 
     def undetermined(self, least_rcond: float) -> Array:
         """Positions, among the free sections, of those that make the Jacobian singular."""
-        weight = (self._vectors[:, self._values <= least_rcond**2 * self._values[-1]] ** 2).sum(axis=1)
+        weight = (self._right[self._values <= least_rcond * self._values[0]] ** 2).sum(axis=0)
         return np.flatnonzero(weight.reshape(2, -1).sum(axis=0) >= 0.01 * weight.max())
 
-    def inverse(self) -> Array:
-        """Of the normal matrix of R and X."""
-        vectors = self._vectors / self._scale[:, None]
-        return (vectors / self._values) @ vectors.T
+    def inverse_root(self) -> Array:
+        """Times its transpose, it is the inverse of the normal matrix of R and X."""
+        return self._right.T / self._values / self._scale[:, None]
 
     def step(self) -> Array:
-        mismatch, change = self.mismatch, -self.inverse() @ self._gradient
+        mismatch, change = self.mismatch, -self.inverse_root() @ (self._left.T @ self.residual)
         if not mismatch.n_angles:
             return change
         left = mismatch.residual(self.x) + mismatch.by_impedance(self.x) @ change
         return np.concatenate([change, -_least_squares(mismatch.by_angle(self.x), left)])
-
-    def compressed(self) -> tuple[Array, Array]:
-        """A short residual and its Jacobian by R and X, with the same cost, gradient and normal matrix."""
-        roots = np.sqrt(np.maximum(self._values, 1e-16))
-        jacobian = (self._vectors * roots).T * self._scale
-        explained = self._vectors.T @ (self._gradient / self._scale) / roots
-        rest = max(np.sum(self.mismatch.residual(self.x) ** 2) - explained @ explained, 0.0)
-        return np.append(explained, np.sqrt(rest)), np.vstack([jacobian, np.zeros(len(roots))])
 
 
 def with_best_angles(mismatch: Mismatch, x: Array) -> Array:

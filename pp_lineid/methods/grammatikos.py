@@ -15,7 +15,7 @@ from pp_lineid.methods.mismatch import Mismatch
 from pp_lineid.methods.nodal import Nodal, Tree, bus_names, covariance_root, radial_tree, read_nodal
 from pp_lineid.methods.sections import Sections, find_sections, line_names, section_estimate, unused_readings
 
-SINGULAR_RCOND = 1e-7
+SINGULAR_RCOND = 1e-10
 RUNAWAY_FACTOR = 1000
 LARGEST_ANGLE = np.pi / 4
 CAUSES = "The voltage noise is too large for the drops, or the record is far off. Use method='wls'."
@@ -132,10 +132,9 @@ def conclude(problem: Problem, x: Array, converged: bool, iterations: int, **det
             f"The iteration ended at a false solution, with an angle of {np.degrees(angles.max()):.0f}° "
             f"across a line. {CAUSES}"
         )
-    inverse = end.inverse()
-    covariance = (
-        inverse @ sum(_gradient_covariance(problem, block) for block in blocks(mismatch, x)) @ inverse
-    )
+    root = end.inverse_root()
+    effects = (_noise_on_gradient(problem, block) @ root @ root.T for block in blocks(mismatch, x))
+    covariance = np.asarray(sum(effect.T @ effect for effect in effects))
     return section_estimate(
         problem.task,
         problem.sections,
@@ -174,13 +173,13 @@ def ran_into_singularity(problem: Problem, at: Linearisation, iterations: int) -
     )
 
 
-def _gradient_covariance(problem: Problem, block: Block) -> Array:
-    """The paper gives no intervals. Ours carry the noise through the equations, to first order."""
+def _noise_on_gradient(problem: Problem, block: Block) -> Array:
+    """A row for each independent error. The paper gives no intervals; ours follow from these, to first order."""
     mismatch, nodal = block.mismatch, problem.nodal
     if len(nodal) >= STEPS_FOR_SCATTER:
         by_step = block.by_impedance * block.residual[:, None]
         gradients = by_step.reshape(mismatch.n_steps, -1, mismatch.n_parameters).sum(axis=1)
-        return gradients.T @ gradients * len(nodal) / (len(nodal) - 2)
+        return gradients * np.sqrt(len(nodal) / (len(nodal) - 2))
 
     def std(values: Array, nodes: Array) -> Array:
         return values[block.steps][:, nodes]
@@ -196,7 +195,7 @@ def _gradient_covariance(problem: Problem, block: Block) -> Array:
     if mismatch.angle is not None:
         by_angle = mismatch.by_measured_angle(block.x)
         effects.append(by_angle.T @ block.by_impedance * std(nodal.angle_std, problem.nodes).reshape(-1, 1))
-    return np.vstack(effects).T @ np.vstack(effects)
+    return np.vstack(effects)
 
 
 def _noisy_drops(problem: Problem) -> list[Finding]:

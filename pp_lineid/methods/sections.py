@@ -61,7 +61,7 @@ def find_sections(task: Task, nodal: Nodal) -> Sections:
             z_total.append(z[rows].sum())
             along = np.append(y[rows, entry], 0) + np.append(0, y[rows, 1 - entry])
             along[1:-1] += dead_shunt[branches.ends[rows[1:], entry[1:]]]
-            position = np.append(0, np.cumsum(np.abs(z[rows]))) / np.abs(z[rows]).sum()
+            position = np.append(0, np.cumsum(z[rows])) / z[rows].sum()
             y_lumped.append([along @ (1 - position), along @ position])
 
     outer = np.array(terminals, int).reshape(-1, 2, 2)

@@ -33,10 +33,10 @@ def estimate(task: Task, *, tolerance: float = 1e-7, max_iterations: int = 100) 
         check_runaway(problem, size * factors)
         point = linearised(tuple(factors))
         angles[:] = point.x[n:]
-        return point.compressed()[1] * size
+        return point.jacobian * size
 
     fit = least_squares(
-        lambda factors: linearised(tuple(factors)).compressed()[0],
+        lambda factors: linearised(tuple(factors)).residual,
         start[:n] / size,
         jacobian,
         bounds=(0.0, np.inf),

@@ -1,0 +1,1 @@
+"""Each paper's figures beside ours. `python -m tests.papers` prints the table and draws the figures."""
