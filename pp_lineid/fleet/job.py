@@ -67,8 +67,9 @@ def estimate_fleet(
 
     summary = Summary()
     pool = LocalPool(workers, len(feeders)) if client is None else DaskPool(client)
-    with closing(pool), tqdm(total=len(feeders), unit="feeder", disable=not progress) as bar:
-        for outcome in outcomes(pool, feeders, settings):
+    coming = outcomes(pool, feeders, settings)
+    with closing(coming), tqdm(total=len(feeders), unit="feeder", disable=not progress) as bar:
+        for outcome in coming:
             summary.add(outcome)
             bar.set_postfix(failed=summary.n_failed, refresh=False)
             bar.update()

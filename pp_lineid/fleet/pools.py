@@ -1,7 +1,8 @@
 """Where feeders run: local processes or a Dask cluster, both as executors of `concurrent.futures`."""
 
+import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, Protocol
 
@@ -13,6 +14,7 @@ ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 CONNECT_TIMEOUT_S = 20
+IDLE_TIMEOUT_S = 60  # so that workers do not outlive a job that was killed
 
 
 class Pool(Protocol):
@@ -21,7 +23,13 @@ class Pool(Protocol):
     def room(self) -> int:
         """How many feeders to hand over at a time: enough to keep every worker busy."""
 
-    def close(self) -> None: ...
+    def close(self, *, abort: bool) -> None: ...
+
+
+def _prepare_process() -> None:
+    from tqdm import tqdm
+
+    tqdm.set_lock(threading.RLock())  # its default is a semaphore, which a killed process would leak
 
 
 class LocalPool:
@@ -35,21 +43,23 @@ class LocalPool:
         self._executor = self._start()
 
     def _start(self) -> Any:
-        return self._loky.ProcessPoolExecutor(self._workers, env=ONE_THREAD)
+        return self._loky.ProcessPoolExecutor(
+            self._workers, initializer=_prepare_process, timeout=IDLE_TIMEOUT_S, env=ONE_THREAD
+        )
 
     def submit(self, feeder: Feeder, settings: Settings) -> Future[Outcome]:
         try:
             return self._executor.submit(run_feeder, feeder, settings)
         except self._loky.BrokenProcessPool:  # one dead process ends them all
-            self.close()
+            self.close(abort=True)
             self._executor = self._start()
             return self._executor.submit(run_feeder, feeder, settings)
 
     def room(self) -> int:
         return 2 * self._workers
 
-    def close(self) -> None:
-        self._executor.shutdown(kill_workers=True)
+    def close(self, *, abort: bool) -> None:
+        self._executor.shutdown(kill_workers=abort)
 
 
 class DaskPool:
@@ -82,18 +92,27 @@ class DaskPool:
         if self._client.status != "running":
             raise LineIdError("The Dask scheduler is gone. Finished feeders are saved: run the job again.")
 
-    def close(self) -> None:
-        if self._client.status == "running":
+    def close(self, *, abort: bool) -> None:
+        if abort and self._client.status == "running":
             self._executor.shutdown(wait=False)  # cancels what is left
         if self._is_ours:
             self._client.close()
 
 
-def outcomes(pool: Pool, feeders: Iterable[Feeder], settings: Settings) -> Iterator[Outcome]:
-    """Each feeder's outcome, as it comes.
+def outcomes(pool: Pool, feeders: Iterable[Feeder], settings: Settings) -> Generator[Outcome, None, None]:
+    """Each feeder's outcome, as it comes. The pool is closed afterwards, and at once on Ctrl-C."""
+    is_done = False
+    try:
+        yield from _outcomes(pool, feeders, settings)
+        is_done = True
+    finally:
+        pool.close(abort=not is_done)
 
-    A feeder that kills its process takes others down with it. All of them are tried again one by one, and
-    only one that dies alone has failed.
+
+def _outcomes(pool: Pool, feeders: Iterable[Feeder], settings: Settings) -> Iterator[Outcome]:
+    """A feeder that kills its process takes others down with it.
+
+    All of them are tried again one by one, and only one that dies alone has failed.
     """
     waiting, running, suspects = deque(feeders), dict[Future[Outcome], Feeder](), []
     while waiting or running:
@@ -101,9 +120,8 @@ def outcomes(pool: Pool, feeders: Iterable[Feeder], settings: Settings) -> Itera
         while waiting and len(running) < room:
             feeder = waiting.popleft()
             running[pool.submit(feeder, settings)] = feeder
-        for future in wait(
-            running, timeout=1, return_when=FIRST_COMPLETED
-        ).done:  # Windows needs the timeout for Ctrl-C
+        done, _ = wait(running, 1, FIRST_COMPLETED)  # without a timeout, Windows would not see Ctrl-C
+        for future in done:
             feeder = running.pop(future)
             if future.cancelled() or future.exception():
                 suspects.append(feeder)

@@ -5,7 +5,6 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 
 import pandapower as pp
 import pandas as pd
@@ -15,7 +14,7 @@ from distributed import Client, LocalCluster
 
 from pp_lineid import estimate_line_params
 from pp_lineid.files.nets import read_net
-from pp_lineid.fleet import estimate_fleet, job, pools
+from pp_lineid.fleet import estimate_fleet, pools
 from pp_lineid.fleet.feeders import Feeder
 from pp_lineid.fleet.worker import Outcome, Settings, run_feeder
 from tests.fleet.folders import contents, recorded_json, truth, write_feeder
@@ -41,7 +40,7 @@ def fleet(tmp_path_factory):
 def in_process(monkeypatch):
     """For tests of what a job does rather than where, which need not wait for processes to start."""
     monkeypatch.setattr(pools.LocalPool, "_start", lambda _: ThreadPoolExecutor(1))
-    monkeypatch.setattr(job.LocalPool, "close", lambda pool: pool._executor.shutdown())
+    monkeypatch.setattr(pools.LocalPool, "close", lambda pool, abort: pool._executor.shutdown())
 
 
 def test_feeders_and_lines_are_ranked(fleet):
@@ -100,10 +99,8 @@ def test_a_feeder_that_kills_its_process_fails_alone(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
     monkeypatch.setattr(pools, "run_feeder", run)
     feeders = [Feeder(name, None, (), None) for name in ("a", "b", "fatal")]
-    with closing(pools.LocalPool(2, 3)) as pool:
-        rows = [
-            outcome.feeder for outcome in pools.outcomes(pool, feeders, Settings(tmp_path, {}, {}, False))
-        ]
+    outcomes = pools.outcomes(pools.LocalPool(2, 3), feeders, Settings(tmp_path, {}, {}, False))
+    rows = [outcome.feeder for outcome in outcomes]
     assert {row["feeder"]: row["status"] for row in rows} == {"a": "1", "b": "1", "fatal": "failed"}
 
 
