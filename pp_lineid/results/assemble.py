@@ -20,7 +20,10 @@ from pp_lineid.results.suspects import asymmetry_findings, suspect_lines
 
 DRAWN_COLUMNS = {
     "bus": ("name", "vn_kv", "geo"),
-    "line": ("name", "std_type", "from_bus", "to_bus", "length_km", "in_service", "geo"),
+    "line": (
+        *("name", "std_type", "from_bus", "to_bus", "length_km", "in_service", "geo"),
+        *("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "lineid_record"),
+    ),
     "trafo": ("hv_bus", "lv_bus"),
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),

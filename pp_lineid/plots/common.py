@@ -1,0 +1,33 @@
+"""What the figures share: colours, axes and labels."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pp_lineid.results.views import names
+
+RECORD, ESTIMATE, WEAK, INK = "#8b939c", "#1460aa", "#8fb8de", "#22282e"
+LONGEST_NAME = 18
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # only here, so that a report never starts a backend
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def say_instead(ax: Axes, text: str) -> Axes:
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+    ax.set_axis_off()
+    return ax
+
+
+def labels(table: pd.DataFrame) -> dict[int, str]:
+    """The index, which the findings use, and the start of the name."""
+    found = {}
+    for index, name in names(table).items():
+        name = "".join(letter if letter.isprintable() else " " for letter in name)
+        short = name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}…"
+        found[index] = f"{index}: {short}" if name else str(index)
+    return found

@@ -1,0 +1,108 @@
+"""The network, coloured by how much each line's resistance changed."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.lines import Line2D
+
+from pp_lineid.arrays import Array
+from pp_lineid.plots.common import INK, RECORD, axes_or_new, labels
+from pp_lineid.plots.layout import Layout, lay_out
+from pp_lineid.results.result import LineIdResult
+
+# The middle is grey, not white, so that a confirmed line can still be seen.
+COLOURS = LinearSegmentedColormap.from_list("change", ["#0b4f9e", "#58a5dd", "#c4c4bc", "#f2994a", "#b3121d"])
+SCALE_ENDS = (1.1, 1.25, 1.5, 2.0, 3.0)  # as factors on the record
+MOST_LABELS, MOST_MARKED_SUSPECTS = 12, 5
+CHANGED_LINES = "changed-lines"  # the gid of their collection
+THIN: dict[str, dict[str, Any]] = {
+    "left alone": {"color": RECORD, "linewidth": 0.7},
+    "open": {"color": RECORD, "linewidth": 0.7, "linestyle": "--"},
+    "transformer or link": {"color": INK, "linewidth": 1.0, "linestyle": ":"},
+}
+
+
+def plot_network(result: LineIdResult, ax: Axes | None = None) -> Axes:
+    """The lines coloured by their change in R: on a map if the buses have geodata, and else as a tree."""
+    return draw_network(result, lay_out(result._drawing), axes_or_new(ax))
+
+
+def draw_network(result: LineIdResult, layout: Layout, ax: Axes) -> Axes:
+    changed, keys = result._correction.changed, []
+    thin = (_routes(layout, ~changed & ~layout.is_open), _routes(layout, ~changed & layout.is_open))
+    if changed.any():
+        keys += _draw_changes(ax, result, layout)
+    for (name, style), routes in zip(THIN.items(), (*thin, layout.links), strict=True):
+        if routes:
+            ax.add_collection(LineCollection(routes, zorder=1, **style))
+            keys.append(Line2D([], [], label=name, **style))
+    for buses, name, marker, size in (
+        (result.paths.index, "voltage meter", "o", 5 if len(result.paths) < 20 else 3),
+        (result._drawing["ext_grid"].bus, "supply", "s", 8),
+    ):
+        x, y = np.reshape([layout.places[bus] for bus in buses], (-1, 2)).T
+        keys += ax.plot(x, y, marker, color=INK, markersize=size, label=name, zorder=3)
+    _label_lines(ax, result, layout)
+    if layout.is_map:
+        ax.set_aspect("equal", adjustable="datalim")
+    ax.margins(0.04, 0.06)
+    ax.autoscale_view()
+    ax.set_axis_off()
+    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, 0), ncols=4, frameon=False, fontsize="small")
+    return ax
+
+
+def _routes(layout: Layout, chosen: Array) -> list[Array]:
+    return [layout.routes[row] for row in np.flatnonzero(chosen)]
+
+
+def _draw_changes(ax: Axes, result: LineIdResult, layout: Layout) -> list[Line2D]:
+    lines = result.lines[result._correction.changed]
+    factor = (lines.r_ohm / lines.r_recorded_ohm).fillna(1.0).clip(1e-3, 1e3)
+    change = np.log(factor.to_numpy(float))
+    end = np.log(next((end for end in SCALE_ENDS if np.abs(change).max() <= np.log(end)), SCALE_ENDS[-1]))
+    widths = {"estimated": 4.5 if len(lines) < 100 else 3.2, "weak": 1.8}
+    collection = LineCollection(
+        _routes(layout, result._correction.changed),
+        array=change,
+        cmap=COLOURS,
+        norm=Normalize(-end, end),
+        linewidths=lines.status.map(widths).to_numpy(),
+        capstyle="round",
+        gid=CHANGED_LINES,
+    )
+    ax.add_collection(collection)
+    bar = ax.figure.colorbar(collection, ax=ax, fraction=0.03, pad=0.02, shrink=0.9, label="Change in R")
+    ticks = np.linspace(-end, end, 5)
+    bar.set_ticks(ticks.tolist(), labels=[f"{np.expm1(tick):+.0%}" if tick else "0" for tick in ticks])
+    bar.ax.spines[:].set_visible(False)
+    return [
+        Line2D([], [], color=COLOURS(0.75), linewidth=width, label=status)
+        for status, width in widths.items()
+        if lines.status.eq(status).any()
+    ]
+
+
+def _label_lines(ax: Axes, result: LineIdResult, layout: Layout) -> None:
+    """Every line of a small net, and the worst suspects of any."""
+    suspects = result.findings.element[result.findings.kind == "suspect_line"].tolist()[:MOST_MARKED_SUSPECTS]
+    label = labels(result._drawing["line"])
+    for line in result.lines.index if len(result.lines) <= MOST_LABELS else suspects:
+        route = layout.routes[result.lines.index.get_loc(line)]
+        is_suspect = line in suspects
+        ax.annotate(
+            f"suspect line {line}" if is_suspect else label[line],
+            tuple(route[(len(route) - 1) // 2 :][:2].mean(axis=0)),
+            xytext=(0, 18 if is_suspect else 7),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+            color=COLOURS(1.0) if is_suspect else INK,
+            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.7} if is_suspect else None,
+            parse_math=False,
+            usetex=False,
+        )

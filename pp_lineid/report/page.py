@@ -1,0 +1,56 @@
+"""Fills the templates. They escape everything but the figures, so the user's names stay text."""
+
+import os
+from datetime import datetime
+from functools import cache
+from importlib.metadata import version
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from pp_lineid.files.atomic import write_text
+from pp_lineid.report import summary, tables
+from pp_lineid.results.result import SHOWN_FINDINGS, SHOWN_LINES, LineIdResult
+
+
+@cache
+def _templates() -> Environment:
+    loader = PackageLoader("pp_lineid.report")
+    return Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+
+
+def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
+    from pp_lineid.report.figures import draw_figures  # a notebook's summary needs no matplotlib
+
+    page = (
+        _templates()
+        .get_template("report.html")
+        .render(
+            verdict=summary.verdict(result),
+            facts=summary.facts(result),
+            figures=draw_figures(result),
+            findings=summary.findings_by_kind(result),
+            changed=tables.changed_lines(result),
+            unchanged=tables.unchanged_lines(result),
+            meters=tables.meters(result),
+            made=f"{datetime.now().astimezone():%Y-%m-%d %H:%M %z}",
+            version=version("pp-lineid"),
+        )
+    )
+    write_text(path, page)
+
+
+def notebook_html(result: LineIdResult) -> str:
+    findings = result.findings[result.findings.kind != "not_written"]
+    return (
+        _templates()
+        .get_template("notebook.html")
+        .render(
+            result=result,
+            verdict=summary.verdict(result),
+            changed=tables.changed_lines(result, most=SHOWN_LINES),
+            findings=findings.head(SHOWN_FINDINGS).to_dict("records"),
+            n_more=len(findings) - SHOWN_FINDINGS,
+        )
+    )

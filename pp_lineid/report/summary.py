@@ -1,0 +1,89 @@
+"""The verdict, the facts of the fit, and the findings by kind."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pp_lineid.results.result import LineIdResult
+
+STATUSES = {
+    "estimated": "estimated",
+    "weak": "weak (mostly the record still)",
+    "unobservable": "unobservable (left alone)",
+    "fixed": "fixed (held)",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: str  # good, open or bad
+    headline: str
+    reason: str
+    tested_on: str
+    before: str
+    after: str
+    change: str
+    in_volts: str
+    statuses: dict[str, int]
+
+
+def verdict(result: LineIdResult) -> Verdict:
+    share = f"{result._correction.changed.sum():,} of {len(result.lines):,} lines"
+    objection = result._objection or ""
+    if result.written and objection:
+        tone, headline = "bad", f"Written against advice: {share} were changed"
+        reason = f"The estimate had been refused, because {objection}"
+    elif result.written:
+        tone, headline, reason = "good", f"Written: {share} were corrected", ""
+    elif objection:
+        tone, headline = "bad", "Not written: the net is unchanged"
+        reason = f"The estimate was refused, because {objection}"
+    else:
+        tone, headline = "open", f"Not written yet: {share} can be corrected"
+        reason = "The estimate passed its checks. result.apply(net) writes it."
+    before, after, counts = result.error_before_pu, result.error_after_pu, result.lines.status.value_counts()
+    is_comparable = 0 < before < math.inf and math.isfinite(after)
+    return Verdict(
+        tone,
+        headline,
+        reason,
+        "steps kept out of the fit" if result._is_held_out else "the fitted steps, which is optimistic",
+        _error(1e3 * before),
+        _error(1e3 * after),
+        f"{abs(after / before - 1):.0%} {'less' if after <= before else 'more'}" if is_comparable else "",
+        _in_volts(result) if is_comparable else "",
+        {text: int(counts[status]) for status, text in STATUSES.items() if status in counts},
+    )
+
+
+def _error(value: float) -> str:
+    return f"{value:.3g}" if math.isfinite(value) else "no solution" if value > 0 else "unknown"
+
+
+def _in_volts(result: LineIdResult) -> str:
+    levels_kv = result._drawing["bus"].vn_kv.reindex(result.validation.bus).unique()
+    if len(levels_kv) != 1:
+        return ""
+    volts = 1e3 * levels_kv[0] / math.sqrt(3)
+    return f"{volts * result.error_before_pu:.3g} V → {volts * result.error_after_pu:.3g} V of {volts:,.0f} V"
+
+
+def facts(result: LineIdResult) -> dict[str, str]:
+    time, by_phase = result.residuals.index, result.validation.phase.notna().any()
+    period = ""
+    if len(time) and isinstance(time, pd.DatetimeIndex):
+        period = f", from {time[0]:%Y-%m-%d %H:%M} to {time[-1]:%Y-%m-%d %H:%M %Z}"
+    outcome = "converged" if result.converged else "did not converge"
+    return {
+        "Method": f"{result.method}, params = {result.params}; {outcome} in {result.iterations} iterations",
+        "Validation": f"{len(time):,} steps{period}",
+        "Voltage meters": f"{result.validation.bus.nunique():,}, {'by phase' if by_phase else 'balanced'}",
+        "State estimation": f"the objective goes from {result.objective_before:,.0f} to {result.objective_after:,.0f}",
+    }
+
+
+def findings_by_kind(result: LineIdResult) -> dict[str, list[dict[str, object]]]:
+    """In the result's order, the weightiest first. The verdict has said why nothing was written."""
+    findings = result.findings[result.findings.kind != "not_written"]
+    return {kind: group.to_dict("records") for kind, group in findings.groupby("kind", sort=False)}

@@ -1,0 +1,143 @@
+"""The report's tables, as text ready to be shown."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_lineid.grid.record import recorded_lines
+from pp_lineid.grid.three_phase import numbers
+from pp_lineid.results import views
+from pp_lineid.results.result import LineIdResult
+
+MISSING = "–"
+PER_KM = {"r_ohm_per_km": "R", "x_ohm_per_km": "X"}
+ZERO_SEQUENCE_PER_KM = {"r0_ohm_per_km": "R0", "x0_ohm_per_km": "X0"}
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: list[str]
+    is_number: bool = True
+    group: str = ""  # a heading that it shares with its neighbours
+
+
+class Table(NamedTuple):
+    keys: list[int]
+    columns: list[Column]
+    marked: frozenset[int] = frozenset()
+
+
+def changed_lines(result: LineIdResult, most: int | None = None) -> Table:
+    """The values of `net.line` that the result replaces. The section that changes by most ohms comes first."""
+    lines = views.changed_lines(result)
+    gained_ohm = lines.r_ohm - lines.r_recorded_ohm
+    weight = gained_ohm.groupby(lines.section).transform("sum").abs()
+    order = np.lexsort((-gained_ohm.abs(), lines.section, -weight))
+    lines = lines.iloc[order if most is None else np.argsort(-gained_ohm.abs().to_numpy())[:most]]
+    rows = result.lines.index.get_indexer(lines.index)
+    record = recorded_lines(result._drawing["line"]).iloc[rows]
+    new = {column: values[rows] for column, values in result._correction.values.items()}
+    share = {part: (lines[f"{part}_std_ohm"] / lines[f"{part}_ohm"]).abs().to_numpy() for part in "rx"}
+
+    columns = [*_identity(result, lines), Column("Section", _texts(lines.section))]
+    if "length_km" in new:
+        old_m, new_m = 1e3 * numbers(record, "length_km"), 1e3 * new["length_km"]
+        columns += _change("Length (m)", old_m, new_m, new_m * share["x"])
+    else:
+        columns.append(_length(record))
+        for column, symbol in PER_KM.items():
+            std = np.abs(new[column]) * share[column[0]]
+            columns += _change(f"{symbol} (Ω/km)", numbers(record, column), new[column], std)
+        for column, symbol in ZERO_SEQUENCE_PER_KM.items():
+            if column in new and result.params != "rx":
+                group = f"{symbol} (Ω/km)"
+                columns.append(Column("recorded", _numbers(numbers(record, column)), group=group))
+                columns.append(Column("estimated", _numbers(new[column]), group=group))
+    unit, factor = views.ohm_unit(lines.r_recorded_ohm)
+    columns.append(Column(f"ΔR ({unit})", _numbers(factor * gained_ohm[lines.index], sign="+")))
+    suspects = result.findings.element[result.findings.kind == "suspect_line"].tolist()
+    marked = lines.index[lines.section.isin(result.lines.section[suspects])]
+    return Table(lines.index.tolist(), columns, frozenset(marked))
+
+
+def unchanged_lines(result: LineIdResult) -> Table:
+    kept = ~result._correction.changed
+    lines, present = result.lines[kept], result._drawing["line"][kept]
+    values = [Column(f"{name} (Ω/km)", _numbers(numbers(present, c))) for c, name in PER_KM.items()]
+    return Table(lines.index.tolist(), [*_identity(result, lines), _length(present), *values])
+
+
+def meters(result: LineIdResult) -> Table:
+    """The worst remaining error comes first."""
+    table = result.validation.sort_values("after_pu", ascending=False, kind="stable")
+    paths, group = result.paths.reindex(table.bus), "Voltage error (0.001 pu)"
+    unit, factor = views.ohm_unit(paths.r_recorded_ohm)
+    columns = [
+        Column("Bus", _texts(table.bus)),
+        Column("Name", views.names(result._drawing["bus"])[table.bus].tolist(), is_number=False),
+        *(
+            [Column("Phase", views.names(table, "phase").tolist(), False)]
+            if table.phase.notna().any()
+            else []
+        ),
+        Column("before", _numbers(1e3 * table.before_pu), group=group),
+        Column("after", _numbers(1e3 * table.after_pu), group=group),
+    ]
+    for part in "rx":
+        values = (factor * paths[f"{part}_{name}"] for name in ("recorded_ohm", "ohm", "std_ohm"))
+        columns += _change(f"{part.upper()} from the supply ({unit})", *values)
+    return Table(table.index.tolist(), columns)
+
+
+def _identity(result: LineIdResult, lines: pd.DataFrame) -> list[Column]:
+    line = result._drawing["line"].loc[lines.index]
+    ends = [f"{a} – {b}" for a, b in zip(line.from_bus, line.to_bus, strict=True)]
+    named = [
+        Column(heading, texts, is_number=False)
+        for heading, column in (("Name", "name"), ("Type", "std_type"))
+        if any(texts := views.names(line, column).tolist())
+    ]
+    status = Column("Status", _texts(lines.status), is_number=False)
+    return [Column("Line", _texts(lines.index)), *named, Column("Buses", ends, is_number=False), status]
+
+
+def _length(line: pd.DataFrame) -> Column:
+    return Column("Length (m)", _numbers(1e3 * numbers(line, "length_km")))
+
+
+def _change(group: str, old: Iterable[float], new: Iterable[float], std: Iterable[float]) -> list[Column]:
+    changes = [
+        f"{b / a - 1:+.0%}".replace("-0%", "+0%") if a and math.isfinite(b / a) else MISSING
+        for a, b in zip(map(float, old), map(float, new), strict=True)
+    ]
+    estimates = [with_interval(value, views.SIGMAS_95 * s) for value, s in zip(new, std, strict=True)]
+    return [
+        Column("recorded", _numbers(old), group=group),
+        Column("estimated", estimates, group=group),
+        Column("change", changes, group=group),
+    ]
+
+
+def with_interval(value: float, half: float) -> str:
+    """Both to the place of the interval's second digit, and the value to three to six digits."""
+    if not math.isfinite(value):
+        return MISSING
+    if not (math.isfinite(half) and half > 0):
+        return f"{value:.{_decimals(value, 3)}f}" + (" ± ∞" if half > 0 else "")
+    places = max(_decimals(value, 3), min(_decimals(half, 2), _decimals(value, 6)))
+    return f"{value:.{places}f} ± {max(half, 10.0**-places):.{places}f}"
+
+
+def _decimals(value: float, digits: int) -> int:
+    return min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), 9) if value else 0
+
+
+def _numbers(values: Iterable[float], sign: str = "") -> list[str]:
+    return [f"{v:{sign}.{_decimals(v, 3)}f}" if math.isfinite(v) else MISSING for v in values]
+
+
+def _texts(values: Iterable[object]) -> list[str]:
+    return [str(value) for value in values]
