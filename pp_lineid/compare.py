@@ -33,7 +33,7 @@ def compare_methods(
     DataFrame
         A row for each method that gives an estimate, the least error first: `error_before_pu`,
         `error_after_pu`, `seconds`, `n_estimated` lines, `converged`, and `would_write`.
-        `attrs["skipped"]` maps each other method to its reason. If none gives one, the first's error is raised.
+        `attrs["skipped"]` maps each other method to its reason. If all fail, the first error is raised.
     """
     names = [methods] if isinstance(methods, str) else list(PARAMS_OF_METHOD if methods is None else methods)
     if not names:

@@ -60,7 +60,7 @@ def identify_network(
     samples, noise = _regression_data(grid, nodal, customers, nodes, basis)
 
     def impedance(steps: Array) -> Array:
-        """R + jX in the basis, where it has an inverse. A head's current is the others' sum, so it is left out."""
+        """R + jX in the basis, where it has an inverse. The head's current is no regressor: it is the sum."""
         data, n = regression.covariance(samples[steps]), len(customers)
         fit = regression.total(data, noise, 2 * n) if method == "tls" else regression.ordinary(data, 2 * n)
         z = basis[-n:].T @ (fit[:n] + 1j * fit[n:])
@@ -92,7 +92,7 @@ def identify_network(
 
 
 def _choose_nodes(grid: Grid, nodal: Nodal, buses: Iterable[int] | None) -> tuple[Array, Array]:
-    """The customers whose currents are regressed on, and the same with the head before them if there is one."""
+    """The customers whose currents are regressed on, and the same behind the head if there is one."""
     is_metered = nodal.has_voltage & nodal.has_injection & np.nan_to_num(nodal.injection).any(axis=0)
     is_metered[grid.supply_node] = False
     customers = np.flatnonzero(is_metered)

@@ -46,13 +46,13 @@ class IdentifiedNetwork:
             "From the net": np.hypot(self.g_recorded_s, self.b_recorded_s).to_numpy(),
         }
         top = max(matrix.max() for matrix in panels.values())
-        norm = LogNorm(top / 10**DECADES_SHOWN, top)
+        floor = top / 10**DECADES_SHOWN
         buses, wrong = self.g_s.index, self.links[self.links.verdict.str.startswith("not")]
         first, second = buses.get_indexer(wrong.from_bus), buses.get_indexer(wrong.to_bus)
         ticks = np.arange(0, len(buses), -(-len(buses) // MOST_TICKS))
         figure = Figure(figsize=(9, 4), layout="constrained")
         for axes, (title, matrix) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-            image = axes.imshow(np.maximum(matrix, norm.vmin), norm=norm, cmap="Blues")
+            image = axes.imshow(np.maximum(matrix, floor), norm=LogNorm(floor, top), cmap="Blues")
             axes.plot([*first, *second], [*second, *first], "x", color="tab:red")
             axes.set(title=title, xlabel="bus", ylabel="bus")
             axes.set_xticks(ticks, buses[ticks], fontsize="small")

@@ -61,7 +61,8 @@ def compare_links(
     findings = []
     for link in links[links.verdict.str.startswith("not")].itertuples():
         ends = grid.node_of_bus[link.from_bus], grid.node_of_bus[link.to_bus]
-        sizes = f"bus {link.from_bus} and bus {link.to_bus} ({link.y_s:.3g} S; {link.y_recorded_s:.3g} S in the net)"
+        sizes = f"bus {link.from_bus} and bus {link.to_bus}"
+        sizes += f" ({link.y_s:.3g} S; {link.y_recorded_s:.3g} S in the net)"
         if link.verdict == "not_in_data":
             lines = _lines_between(grid, *ends)
             message = f"The readings show no link between {sizes}. Check the ends and switches of "
@@ -75,7 +76,7 @@ def compare_links(
         findings.append(Finding("topology", message, *place))
     if uncertain := (links.verdict == "uncertain").sum():
         message = (
-            f"{uncertain} of {len(links)} links are lost in the noise, and are neither confirmed nor refuted. "
+            f"{uncertain} of {len(links)} links are lost in the noise, neither confirmed nor refuted. "
             "A longer period, better meters or fewer `buses` would help."
         )
         findings.append(Finding("unobservable", message))

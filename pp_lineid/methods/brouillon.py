@@ -39,7 +39,8 @@ class Moments:
     def regularised(self, strength: float) -> "Moments":
         """Remark 2: with the rows of (3b), times `strength`, below those of (4)."""
         rows = strength * TO_ANGLE_EQUATION
-        return Moments(*(matrix + rows @ matrix @ rows.T for matrix in (self.data, self.noise)), self.n_steps)
+        data, noise = (matrix + rows @ matrix @ rows.T for matrix in (self.data, self.noise))
+        return Moments(data, noise, self.n_steps)
 
     def impedance(self, method: str) -> Array:
         """R and X on the last axis."""

@@ -48,7 +48,7 @@ class Linearisation:
         triangle = np.zeros((mismatch.n_parameters + 1,) * 2)
         for block in blocks(mismatch, x):
             rows = np.column_stack([block.by_impedance, block.residual])
-            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
         self.jacobian, self.residual = triangle[:, :-1], triangle[:, -1]
         # R and X of a section share one scale, so that the condition shows whether they can be told apart.
         size = np.sqrt((self.jacobian**2).sum(axis=0).reshape(2, -1).sum(axis=0))

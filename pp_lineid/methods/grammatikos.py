@@ -174,7 +174,7 @@ def ran_into_singularity(problem: Problem, at: Linearisation, iterations: int) -
 
 
 def _noise_on_gradient(problem: Problem, block: Block) -> Array:
-    """A row for each independent error. The paper gives no intervals; ours follow from these, to first order."""
+    """A row for each independent error, to first order. The paper gives no intervals; these give ours."""
     mismatch, nodal = block.mismatch, problem.nodal
     if len(nodal) >= STEPS_FOR_SCATTER:
         by_step = block.by_impedance * block.residual[:, None]
@@ -209,7 +209,7 @@ def _noisy_drops(problem: Problem) -> list[Finding]:
     noisy = noise.sum(axis=0) > HARMLESS_NOISE_SHARE * (drop**2).sum(axis=0)
     message = (
         f"The voltage noise is large beside the drop along "
-        f"{line_names(problem.task, problem.sections, problem.estimated[noisy])}. This method then overstates "
-        "impedances, by more than its intervals show. method='wls' and method='tls' do not."
+        f"{line_names(problem.task, problem.sections, problem.estimated[noisy])}. This method then "
+        "overstates impedances, by more than its intervals show. method='wls' and method='tls' do not."
     )
     return [Finding("noise_bias", message)] if noisy.any() else []

@@ -47,7 +47,7 @@ class Nodal:
 
     @property
     def has_voltage(self) -> Array:
-        return np.isfinite(self.v).any(axis=0)
+        return np.asarray(np.isfinite(self.v).any(axis=0))
 
     @property
     def has_injection(self) -> Array:

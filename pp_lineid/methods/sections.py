@@ -47,7 +47,8 @@ def find_sections(task: Task, nodal: Nodal) -> Sections:
     is_joint &= [len(here) == 2 and all(branches.line[b] >= 0 for b, _ in here) for here in terminals_at]
 
     of_branch = np.full(len(branches), -1)
-    terminals, z_total, y_lumped = [], [], []
+    terminals: list[list[Terminal]] = []
+    z_total, y_lumped = [], []
     for node in np.flatnonzero(~is_joint):
         for first in sorted(terminals_at[node]):
             if of_branch[first[0]] >= 0:

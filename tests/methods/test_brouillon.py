@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -92,8 +94,21 @@ def test_one_metered_line_opens_a_ring_for_kirchhoffs_law():
     table = simulate_fast(true_net, make_profiles(true_net, 60), meters)
     record = nets.with_wrong_impedances(true_net)
     assert relative_errors(fit(record, table, "tls"), true_net).max() < 0.02
-    result = fit(record, table[table.element_type == "bus"], "tls")
-    assert result.lines.status.tolist() == ["estimated", "unobservable", "unobservable", "unobservable"]
+    with pytest.raises(OptionError, match=r"P and Q on it or, on a radial net.*wls"):
+        fit(record, table[table.element_type == "bus"], "tls")
+
+
+def test_the_error_on_exact_readings_is_that_of_the_small_angles():
+    """It falls with the load."""
+    profiles = make_profiles(TRUE_NET, 30)
+    light = replace(profiles, power_mva={"load": profiles.power_mva["load"] / 100})
+    heavy_error, light_error = (
+        relative_errors(
+            fit(gridlab(), simulate_fast(TRUE_NET, load).assign(std_dev=1e-9), "tls"), TRUE_NET
+        ).max()
+        for load in (profiles, light)
+    )
+    assert light_error < 0.02 * heavy_error < 0.001
 
 
 def test_a_missing_voltmeter_costs_only_the_lines_at_its_bus():

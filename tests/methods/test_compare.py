@@ -1,5 +1,3 @@
-import copy
-
 import pandapower as pp
 import pytest
 from pandapower.toolbox import nets_equal
@@ -24,11 +22,11 @@ def test_every_method_gets_a_row_and_nothing_is_written():
 
 
 def test_methods_that_do_not_apply_are_left_out_with_their_reason(tmp_path):
-    net = copy.deepcopy(gridlab())
-    pp.create_line_from_parameters(net, 1, 3, 1.0, 300.0, 200.0, 0.0, 0.1)
+    net = gridlab()
+    pp.create_line_from_parameters(net, 0, 2, 1.0, 300.0, 200.0, 0.0, 0.1)
     campaign().to_csv(tmp_path / "readings.csv", index=False)
     comparison = compare_methods(
-        net, tmp_path / "readings.csv", methods=["trr", "ols", "tls"], lines=iter([0])
+        net, tmp_path / "readings.csv", methods=["trr", "ols", "tls"], lines=iter([2])
     )
     assert comparison.n_estimated.to_dict() == {"ols": 1, "tls": 1}
     assert "radial" in comparison.attrs["skipped"]["trr"]

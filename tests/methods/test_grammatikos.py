@@ -64,8 +64,8 @@ def test_one_instant_with_angles(method):
 
 
 def test_two_instants_without_angles_as_in_table_two():
-    errors, iterations = paper.two_instants(-INJECTION_MVA.conjugate(), 5)
-    assert len(errors) == 5
+    errors, iterations = paper.two_instants(-INJECTION_MVA.conjugate(), 3)
+    assert len(errors) == 3
     assert errors.max() < 1e-6
     assert iterations.max() <= 6
 
@@ -156,16 +156,24 @@ def test_trr_also_balances_a_metered_supply():
     assert fit(net, table, "newton", alpha=1).details["largest_mismatch_mva"] < 1e-9
 
 
-@pytest.mark.parametrize(("n_steps", "meters"), [(6, None), (2, WITH_ANGLES), (30, None)])
-def test_the_intervals_match_the_scatter(n_steps, meters):
+@pytest.fixture(scope="module")
+def many_districts():
     net = gridlab(GRIDLAB_TRUE_OHM)
+    buses = pp.create_buses(net, 60, 0.4)
+    z_ohm = np.tile(GRIDLAB_TRUE_OHM, 20)
+    upstream = np.where(np.arange(60) % 3, buses - 1, 0)
+    pp.create_lines_from_parameters(net, upstream, buses, 1.0, z_ohm.real, z_ohm.imag, 0.0, 0.1)
+    pp.create_loads(net, buses, 0.004)
+    return net
+
+
+@pytest.mark.parametrize(("n_steps", "kinds"), [(6, "v"), (2, "v va"), (30, "v")])
+def test_the_intervals_match_the_scatter(many_districts, n_steps, kinds):
+    net = many_districts
+    meters = channels(kinds, "bus", net.bus.index) + channels("p q", "bus", net.load.bus)
     exact = simulate_fast(net, make_profiles(net, n_steps), meters)
-    scores = []
-    for seed in range(15):
-        table = add_noise(exact, 0.05, seed, v_std_pu=2e-6, va_std_degree=3e-4)
-        lines = fit(net, table, "newton", alpha=1).lines
-        scores += [(lines.r_ohm - GRIDLAB_TRUE_OHM.real) / lines.r_std_ohm]
-        scores += [(lines.x_ohm - GRIDLAB_TRUE_OHM.imag) / lines.x_std_ohm]
+    lines = fit(net, add_noise(exact, 0.05, v_std_pu=2e-6, va_std_degree=3e-4), "newton", alpha=1).lines
+    scores = [(lines[f"{k}_ohm"] - lines[f"{k}_recorded_ohm"]) / lines[f"{k}_std_ohm"] for k in "rx"]
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.4
 
 

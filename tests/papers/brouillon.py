@@ -1,5 +1,6 @@
-"""Brouillon et al. on simulated readings: the bias and variance of (4), Fig. 2, and a network as in Fig. 4."""
+"""Brouillon et al. on simulated readings: the bias and variance of (4), and Figs. 2 and 4."""
 
+import copy
 from functools import cache
 
 import numpy as np
@@ -101,9 +102,10 @@ def network_error(method, v_std_pu=None):
 @cache
 def switched_feeder():
     """The 33-bus feeder as recorded, and readings from when line 6 was open and the tie line 32 closed."""
-    true_net = pandapower.networks.case33bw()
+    net = pandapower.networks.case33bw()
+    true_net = copy.deepcopy(net)
     true_net.line.loc[[6, 32], "in_service"] = [False, True]
-    return pandapower.networks.case33bw(), simulate_fast(true_net, make_profiles(true_net, 2000))
+    return net, simulate_fast(true_net, make_profiles(true_net, 2000))
 
 
 def rows():

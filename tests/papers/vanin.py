@@ -24,7 +24,9 @@ PEAK_MW = 0.003
 
 @cache
 def feeder(kind):
-    """The true net, its true matrices, the record and the readings. For matrices the paper triples the loads."""
+    """The true net, its true matrices, the record and the readings. The paper triples the loads for
+    all but the lengths.
+    """
     true_net = nets.european_lv(PEAK_MW if kind == "length" else 3 * PEAK_MW)
     z_ohm = untransposed_matrices(true_net) if kind == "matrix" else None
     table = add_noise(simulate_opendss(true_net, make_profiles(true_net, 200), z_ohm=z_ohm))
