@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import pandapower as pp
 import pandas as pd
 import psutil
@@ -83,6 +84,15 @@ def test_a_second_run_does_only_what_changed(fleet, tmp_path, in_process, capsys
     assert run_again(prior_std=0.5)[1] == {"damaged", "gross"}
 
 
+def test_a_feeder_that_is_now_kept_loses_its_earlier_net(fleet, tmp_path):
+    results = shutil.copytree(fleet[0] / "out" / "feeders" / "gross", tmp_path / "feeders" / "gross")
+    folder = fleet[0] / "in" / "gross"
+    feeder = Feeder("gross", folder / "net.json", (folder / "measurements.csv",), None)
+    outcome = run_feeder(feeder, Settings(tmp_path, {}, {"write": False}, False))
+    assert (outcome.feeder["status"], outcome.lines) == ("kept", [])
+    assert {path.name for path in results.iterdir()} == {"lines.csv", "findings.csv", "result.json"}
+
+
 def test_results_never_replace_a_feeders_own_files(tmp_path):
     folder = write_feeder(tmp_path / "feeders" / "a")
     feeder = Feeder("a", folder / "net.json", (folder / "measurements.csv",), None)
@@ -111,7 +121,8 @@ def test_a_dask_worker_killed_mid_job_loses_nothing(fleet, tmp_path):
         "dashboard_address": "127.0.0.1:0",
         "worker_dashboard_address": "127.0.0.1:0",
     }
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **addresses)
+    with dask.config.set({"distributed.worker.profile.enabled": False}):  # it slows the workers' imports
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **addresses)
     with cluster, Client(cluster, set_as_default=False) as client:
         process_ids, killed, over = client.run(os.getpid), [], threading.Event()
 
