@@ -3,6 +3,7 @@
 import numpy as np
 
 from pp_lineid.fit.loop import Fit
+from pp_lineid.fit.misfit import Outliers
 from pp_lineid.fit.posterior import most_probable
 
 # The weight of the sum of |residual| / std_dev against the prior. For normal noise it makes the objective's
@@ -25,7 +26,7 @@ def minimise_absolute_values(fit: Fit, without_fold: int = -1) -> float:
     smoothing, last, objective = SMOOTHING[0], np.inf, np.inf
     fit.converged = False
     for _ in range(MOST_PASSES):
-        fit.sweep(find_outliers=False)
+        fit.sweep(Outliers.KNOWN)
         fit.x = most_probable(fit.quadratic, fit.prior, fit.x, fit.settings.limits)
         size = np.abs(states.errors) / std
         last, objective = objective, float(size[is_read].sum())

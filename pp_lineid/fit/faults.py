@@ -1,13 +1,13 @@
 """Finds meters whose readings belong elsewhere: to another phase, another time, or another feeder."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pp_lineid.arrays import PHASES, Array
-from pp_lineid.fit.noise import noise_ratios, stands_out, usual_ratio
+from pp_lineid.fit.noise import noise_ratios, stands_out, voltage_misfit
 from pp_lineid.fit.problem import Problem, Role
 from pp_lineid.readings.model import Channel, Readings
 
@@ -48,14 +48,14 @@ def reversal(problem: Problem, channels: Array) -> Repair:
     return Repair(reverse=tuple(problem.column[channels].tolist()))
 
 
-def step_length(time: pd.Index) -> object:
+def step_length(time: pd.Index) -> Any:
     return (time[1:] - time[:-1]).to_series().median()
 
 
 def _later(time: pd.Index, steps: int) -> Array:
     """The row that lies so many steps later than each row, or -1."""
     if isinstance(time, pd.DatetimeIndex) or pd.api.types.is_integer_dtype(time):
-        return time.get_indexer(time + steps * step_length(time))  # type: ignore[operator]
+        return time.get_indexer(time + steps * step_length(time))
     rows = np.arange(len(time)) + steps
     return np.where((rows >= 0) & (rows < len(time)), rows, -1)
 
@@ -65,14 +65,10 @@ def find_wrong_phases(fit: "Fit") -> Repair | None:
     if fit.problem.circuit.k == 1:
         return None
     # With many meters on wrong phases all fit badly, so the measure is the stated noise.
-    suspects = _badly_fitting(fit, min(_usual_voltage_ratio(fit), 1.0), or_weighted_down=True)
+    suspects = _badly_fitting(fit, 1.0, or_weighted_down=True)
     evidence = _Evidence(fit)
     moves = [move for output in suspects for move in evidence.other_phase(output)]
     return Repair(phase=tuple(moves)) if moves else None
-
-
-def _usual_voltage_ratio(fit: "Fit") -> float:
-    return max(usual_ratio(fit.sums, fit.problem.has_role(Role.VOLTAGE)), 1e-30)
 
 
 def _badly_fitting(fit: "Fit", usual: float, or_weighted_down: bool = False) -> Array:
@@ -87,7 +83,7 @@ def find_misplaced_meters(fit: "Fit") -> Repair | None:
     """Look at each voltage that fits worse than the others, and ask whether it would fit somewhere else."""
     if repair := find_wrong_phases(fit):
         return repair
-    ratio, usual, evidence = noise_ratios(fit.sums), _usual_voltage_ratio(fit), _Evidence(fit)
+    ratio, usual, evidence = noise_ratios(fit.sums), voltage_misfit(fit.states, fit.sums), _Evidence(fit)
     suspects = _badly_fitting(fit, usual)
     suspects = suspects[ratio[suspects] > 0.3 * ratio[suspects].max(initial=0.0)]
     if shifts := dict(shift for output in suspects for shift in evidence.other_time(output)):
@@ -145,7 +141,7 @@ class _Evidence:
         time = self.readings.time
         longest = min(MOST_SHIFT_STEPS, len(time) // 4)
         if isinstance(time, pd.DatetimeIndex):
-            longest = min(longest, max(1, int(LONGEST_SHIFT / step_length(time))))  # type: ignore[operator]
+            longest = min(longest, max(1, int(LONGEST_SHIFT / step_length(time))))
         steps = slice(0, 1500)  # enough to tell
         scatter = {}
         for shift in range(-longest, longest + 1):

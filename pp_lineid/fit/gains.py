@@ -10,7 +10,7 @@ import numpy as np
 from pp_lineid.arrays import Array
 from pp_lineid.fit.normal import Quadratic
 from pp_lineid.fit.posterior import Prior, marginal
-from pp_lineid.fit.problem import Problem, Role
+from pp_lineid.fit.problem import FAMILIES, Problem, Role
 
 # What a channel's fixed error may be once it stands out from those of the others.
 WIDE_STD = {
@@ -19,12 +19,10 @@ WIDE_STD = {
     Role.FLOW: 0.3,
     Role.CURRENT: 0.3,
     Role.SUPPLY_ANGLE: 0.3,
-    Role.UNBALANCE: 0.02,
 }
-ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: 0.03}
+ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: 0.03, Role.UNBALANCE: 0.01}
 STANDS_OUT_SIGMAS = 4.5
 REVERSAL_EVIDENCE = 9.0  # log-likelihood; by chance it is reached once in 100,000 channels at worst
-FAMILIES = ((Role.VOLTAGE,), (Role.ANGLE,), (Role.POWER, Role.FLOW, Role.CURRENT))
 
 
 @dataclass(frozen=True)

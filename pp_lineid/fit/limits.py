@@ -1,30 +1,18 @@
 """Vanin's bounds on lengths and structural constraints on matrices, as linear limits on the weights."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from pp_lineid.arrays import Array
-from pp_lineid.fit.parameters import Parameters
+from pp_lineid.fit.parameters import Constraints, Parameters
 from pp_lineid.fit.posterior import Limits
 
 SELF = [(0, 0), (1, 1), (2, 2)]
 MUTUAL = [(0, 1), (0, 2), (1, 2)]
 MARGIN = 1e-7  # inside each limit, so that the solver's tolerance never crosses it
-
-
-@dataclass(frozen=True)
-class Constraints:
-    length_bounds: tuple[float, float] | None = None
-    non_negative: bool = False
-    r_over_x: tuple[float, float] | None = None
-    diagonally_dominant: bool = False
-    self_over_mutual: tuple[float, float] | None = None
-    equal_self: bool = False
-    equal_mutual: bool = False
 
 
 def make_limits(parameters: Parameters, constraints: Constraints, n_unknowns: int) -> Limits | None:

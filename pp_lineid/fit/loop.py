@@ -1,4 +1,4 @@
-"""The fit itself: passes over the readings, each followed by what can be learnt from it, until nothing moves."""
+"""The fit itself: passes over the readings, each followed by what it teaches, until nothing moves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +10,14 @@ from pp_lineid.errors import EstimationError
 from pp_lineid.fit.faults import Repair, find_misplaced_meters, find_wrong_phases, reversal
 from pp_lineid.fit.gains import first_gain_prior, learn_gain_prior, reversed_channels
 from pp_lineid.fit.gross import allow_gross_errors
-from pp_lineid.fit.misfit import Diverged, States
+from pp_lineid.fit.misfit import Outliers
+from pp_lineid.fit.movement import end_trial, review_movement, start_trial
 from pp_lineid.fit.noise import learn_noise
-from pp_lineid.fit.normal import Accumulator, Quadratic, Sums
+from pp_lineid.fit.normal import Accumulator, Diverged, Quadratic, Sums
 from pp_lineid.fit.parameters import Parameters
 from pp_lineid.fit.posterior import Limits, Prior, marginal, most_probable, newton_decrement
 from pp_lineid.fit.problem import Problem, Role
+from pp_lineid.fit.states import States
 from pp_lineid.fit.steps import make_blocks
 
 SMALL_PROBLEM = 1_000_000  # steps × channels², up to which every step gets its own linearisation
@@ -30,7 +32,7 @@ class Settings:
     class_std: float  # of a meter's fixed error, relative
     max_iterations: int = 60
     limits: Limits | None = None
-    may_repair: bool = True
+    passes_before_repairs: int = 0
     on_iteration: Callable[[], object] = lambda: None
 
 
@@ -56,7 +58,6 @@ class Fit:
         self.iterations, self.converged = 0, False
         # The direction of a current swings too much for steps to share the derivative of its magnitude.
         self.share_linearisation(n_steps * n_channels**2 > SMALL_PROBLEM and Role.CURRENT not in problem.role)
-        self.states.start_supplies(parameters.impedances(self.x * np.where(self.prior.is_factor, 1e-3, 1)))
 
     def share_linearisation(self, is_shared: bool) -> None:
         self.is_shared = is_shared
@@ -64,20 +65,27 @@ class Fit:
 
     def run(self) -> Repair | None:
         """Iterate to the end, or until the readings turn out to need a repair, which is returned."""
-        last_size, slow_passes, priors_are_final = np.inf, 0, False
+        last_size, slow_passes, reviews, priors_are_final = np.inf, 0, 0, False
+        start_trial(self.states)
         while self.iterations < self.settings.max_iterations and not self.converged:
             is_first = self.iterations == 0
-            self.sweep(find_outliers=not is_first)
+            self.sweep(Outliers.POWER_SPIKES if is_first else Outliers.ALL)
+            may_repair = self.iterations > self.settings.passes_before_repairs
             removable = newton_decrement(self.quadratic, self.prior, self.x)
-            if not priors_are_final and (repair := self._weigh_gains(removable)):
+            if not priors_are_final and (repair := self._weigh_gains(removable, may_repair)):
                 return repair
             size = self._step(self.quadratic.tempered(max(1.0, removable / TRUSTED_FOR_STEP)), is_first)
-            is_settled = not is_first and size < max(0.02 * self.sums.chi_square, 2.0)
-            if is_settled:
-                if self.settings.may_repair and (repair := find_misplaced_meters(self)):
-                    return repair
+            if is_first:
+                end_trial(self.states, self.sums)
+            elif size < max(
+                0.02 * self.sums.chi_square, 2.0
+            ):  # settled: the residuals show the data's faults
                 n_fitted = np.sum(1 - self.share_left.diagonal()[self.prior.std > 0])
-                if learn_noise(self.states, self.sums, n_fitted):
+                reviews += 1
+                moved = review_movement(self.states, self.sums, may_hold=reviews == 1)
+                if not moved and may_repair and (repair := find_misplaced_meters(self)):
+                    return repair
+                if moved or learn_noise(self.states, self.sums, n_fitted):
                     last_size, priors_are_final = np.inf, False
                     continue
                 # Done when the next step, at this rate, would move each unknown by a tenth of its deviation.
@@ -92,13 +100,13 @@ class Fit:
             last_size = max(size, 1e-30)
         return None
 
-    def sweep(self, find_outliers: bool) -> None:
-        """One pass. Where the load flow fails, go back towards the last point, or at first towards no lines."""
+    def sweep(self, search: Outliers) -> None:
+        """One pass. Where the load flow fails, go back towards the last point, or at first towards zero."""
         safe = self.sums.at if self.iterations else np.zeros(len(self.x))
         self.iterations += 1
         for _ in range(12):
             try:
-                self.sums = self.accumulator.sweep(self.x, self.blocks, self.is_shared, find_outliers)
+                self.sums = self.accumulator.sweep(self.x, self.blocks, self.is_shared, search)
             except Diverged:
                 self.x = safe + (self.x - safe) / 2
             else:
@@ -110,13 +118,13 @@ class Fit:
             "Check that p and q are in MW and Mvar, and the transformers' ratings."
         )
 
-    def _weigh_gains(self, removable: float) -> Repair | None:
+    def _weigh_gains(self, removable: float, may_repair: bool) -> Repair | None:
         """Look for reversed signs, and set the prior of the meters' fixed errors."""
         problem, class_std = self.problem, self.settings.class_std
         noise = (self.sums.chi_square - removable) / max(self.sums.redundancy[problem.is_reading].sum(), 1.0)
         quadratic = self.quadratic.tempered(max(1.0, noise, removable / TRUSTED_FOR_EVIDENCE))
         evidence = marginal(quadratic, self.first_prior, np.arange(len(self.x))[self.gains])
-        if self.settings.may_repair and len(channels := reversed_channels(problem, evidence, class_std)):
+        if may_repair and len(channels := reversed_channels(problem, evidence, class_std)):
             # A meter on the wrong phase sees its own power lower another phase, which looks reversed too.
             return find_wrong_phases(self) or reversal(problem, channels)
         self.gain_prior = learn_gain_prior(problem, evidence, class_std)

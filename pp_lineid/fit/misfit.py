@@ -1,87 +1,28 @@
 """How far the readings of one block of steps are from the model, once each step's state is fitted."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
 from pp_lineid.arrays import Array
-from pp_lineid.fit.network import Flow, Impedances, Network, Sensitivity
-from pp_lineid.fit.problem import SPREAD_WHEN_FREE, Problem, Role
+from pp_lineid.fit.network import Flow, Network, Sensitivity
+from pp_lineid.fit.problem import Role
+from pp_lineid.fit.states import States
 from pp_lineid.fit.weighting import Weighting
 
 OUTLIER_SIGMAS = 5.5
 MOST_OUTLIERS_A_STEP = 8
+SPIKE_SIZE = 3.0  # times a power's usual size
 FARTHEST_PU = 0.35  # that a supply or a tap may stray, at steps whose readings hardly see it
 TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered powers as they were read
 
 
-class Diverged(Exception):
-    """The load flow has no solution at these impedances, for more than a few steps."""
-
-
-class States:
-    """What the fit carries from pass to pass: each step's inputs, and what it has learnt about the noise."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        n_steps, n_channels = problem.value.shape
-        self.noise_scale = np.ones(n_channels)
-        self.extra_variance = np.zeros(n_channels)
-        self.step_scale: Array | None = None  # by step and channel, for losses other than the square
-        self.errors: Array | None = None  # likewise: the fitted noise, from which such a loss sets that scale
-        self.outlier = np.zeros((n_steps, n_channels), bool)
-        self.inputs = problem.value[:, problem.n_outputs :].copy()
-        self.sources = np.zeros((n_steps, len(problem.ports.sense)), complex)  # to start the next load flow
-        self.has_sources = np.zeros(n_steps, bool)
-        self.is_additive = problem.has_role(Role.ANGLE) | (problem.role >= Role.SUPPLY)
-        self.is_power = problem.has_role(Role.POWER, Role.GUESSED_POWER)[problem.n_outputs :]
-        self.free(np.flatnonzero(problem.starts_free))
-
-    def start_supplies(self, record: Impedances) -> None:
-        """Move each supply to what the meters see, so that the first linearisation is near the truth."""
-        problem, m = self.problem, self.problem.n_outputs
-        network = Network(problem, record)
-        idle = np.where(self.is_power, 0.0, self.inputs[0])[None]
-        no_load = network.setpoints(idle) @ network.probe_per_source[problem.outputs.a].T
-        n_driven = problem.ports.n_loads + problem.ports.n_taps
-        reach = np.abs(network.probe_per_source[problem.outputs.a, n_driven :: problem.circuit.k])
-        is_voltage, read = problem.has_role(Role.VOLTAGE)[:m], ~problem.unread[:, :m]
-        for supply, position in enumerate(np.flatnonzero(problem.role == Role.SUPPLY)):
-            share = is_voltage * reach[:, supply]
-            total = read @ share
-            seen = problem.value[:, :m] @ np.divide(share, np.abs(no_load[0]), out=share * 0, where=share > 0)
-            problem.value[:, position] *= np.divide(seen, total, out=np.ones_like(total), where=total > 1e-6)
-            self.inputs[:, position - m] = problem.value[:, position]
-        if (is_angle := problem.has_role(Role.ANGLE)[:m]).any():
-            self._remove_reference_angle(np.flatnonzero(is_angle), no_load[0])
-
-    def _remove_reference_angle(self, columns: Array, no_load: Array) -> None:
-        """Real PMUs see the whole grid turn against their clock. Only their differences count then."""
-        problem = self.problem
-        turned = (
-            np.exp(1j * problem.value[:, columns]) * no_load[columns].conj() * ~problem.unread[:, columns]
-        )
-        reference = np.angle(turned.sum(axis=1))
-        if np.abs(reference).max() > 0.3:
-            problem.value[:, columns] -= reference[:, None]
-            self.free(np.flatnonzero(problem.role == Role.SUPPLY_ANGLE))
-
-    def free(self, channels: Array) -> None:
-        noise_pu = np.sqrt(self.problem.variance[:, self.problem.role == Role.VOLTAGE].min())
-        widest = max(0.1, 1e4 * noise_pu)  # beyond which rounding would swamp the state
-        spread = [min(SPREAD_WHEN_FREE[role], widest) for role in self.problem.role[channels]]
-        self.extra_variance[channels] = np.square(spread)
-
-    @property
-    def is_unknown(self) -> Array:
-        """The free inputs of which nothing is expected: their prior is centred wherever they are."""
-        return (self.extra_variance > 0) & (self.problem.role != Role.UNBALANCE)
-
-    def variance(self, steps: Array) -> Array:
-        scale = np.where(self.problem.unread[steps], 1.0, self.noise_scale)
-        if self.step_scale is not None:
-            scale *= self.step_scale[steps]
-        return self.problem.variance[steps] * scale + self.extra_variance
+class Outliers(Enum):
+    KNOWN = auto()  # leave out those found before
+    # At the record, a voltage that answers a power too strongly may be a bad line's doing, and must stay.
+    POWER_SPIKES = auto()
+    ALL = auto()
 
 
 @dataclass
@@ -108,58 +49,67 @@ def measure(
     network: Network,
     gains: Array,
     steps: Array,
-    inputs: Array,
     is_shared: bool,
-    find_outliers: bool,
+    search: Outliers = Outliers.KNOWN,
 ) -> Misfit | None:
-    """Linearise at `inputs`. Outliers are searched anew, or else those found before are left out."""
-    problem, m = states.problem, states.problem.n_outputs
-    variance = states.variance(steps)
-    tolerance_pu = 1e-3 * np.sqrt(variance[:, :m][:, problem.role[:m] <= Role.ANGLE].min(initial=1e-4))
+    """Linearise at the steps' present inputs. None if no step has a load flow."""
+    problem, m, inputs = states.problem, states.problem.n_outputs, states.inputs[steps]
+    noise_pu = states.least_noise_pu * np.sqrt(states.noise_scale[problem.role <= Role.ANGLE].min())
     start = states.sources[steps] if states.has_sources[steps].all() else None
-    flow, solved = network.solve(inputs, max(tolerance_pu, 1e-12), start)
+    flow, solved = network.solve(inputs, max(1e-3 * noise_pu, 1e-12), start)
     if not solved.all():
+        states.forget(steps[~solved])
         if not solved.any():
             return None
-        flow, steps, inputs, variance = flow.at(solved), steps[solved], inputs[solved], variance[solved]
+        flow, steps, inputs = flow.at(solved), steps[solved], inputs[solved]
 
-    predicted = network.predict(flow, inputs)
-    corrected = (
-        problem.value[steps] * np.where(states.is_additive, 1.0, 1 - gains) - gains * states.is_additive
-    )
-    misfit = corrected - np.hstack([predicted, inputs])
+    predicted, value, unread = network.predict(flow, inputs), problem.value[steps], problem.unread[steps]
+    misfit = value * np.where(states.is_additive, 1.0, 1 - gains) - gains * states.is_additive
+    misfit[:, :m] -= predicted
+    misfit[:, m:] -= inputs
     misfit[:, states.is_unknown] = 0.0
     if (is_angle := problem.role == Role.ANGLE).any():
         misfit[:, is_angle] = (misfit[:, is_angle] + np.pi) % (2 * np.pi) - np.pi
-    misfit[:, :m][problem.unread[steps, :m]] = 0.0
-    sensitivity = network.linearise(flow.mean() if is_shared else flow)
+    misfit[:, :m][unread[:, :m]] = 0.0
+    sensitivity, variance = network.linearise(flow.mean() if is_shared else flow), states.variance(steps)
 
-    outlier = np.zeros(misfit.shape, bool) if find_outliers else states.outlier[steps]
-    checked = problem.is_reading & ~problem.unread[steps]
-    for _ in range(MOST_OUTLIERS_A_STEP + 1):
+    outlier = states.outlier[steps] if search is Outliers.KNOWN else np.zeros(misfit.shape, bool)
+    for attempt in range(MOST_OUTLIERS_A_STEP + 1):
         if outlier.any():
             misfit[:, :m][outlier[:, :m]] = 0.0
-            variance[outlier] = np.inf
+            wide = np.where(np.arange(len(gains)) < m, np.inf, (np.abs(value) + 30 * states.usual_size) ** 2)
+            variance[outlier] = wide[outlier]
         weighting = Weighting(sensitivity.to_inputs, variance, is_shared and states.step_scale is None)
         whitened, score = weighting.weigh(misfit)
-        states.outlier[steps] = outlier
-        if not find_outliers or not _add_outliers(outlier, score, weighting, checked, m):
+        if search is Outliers.KNOWN or attempt == MOST_OUTLIERS_A_STEP:
             break
+        checked = problem.is_reading & ~unread & ~outlier
+        eligible = None
+        if search is Outliers.POWER_SPIKES:
+            eligible = (problem.role == Role.POWER) & (np.abs(value) > SPIKE_SIZE * states.usual_size)
+            eligible &= score * value > 0
+        if not _add_outliers(outlier, score, weighting, checked, eligible):
+            break
+    states.outlier[steps] = outlier
     return Misfit(steps, flow, sensitivity, weighting, predicted, misfit, whitened, score)
 
 
-def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: Array, n_outputs: int) -> bool:
+def _add_outliers(
+    outlier: Array, score: Array, weighting: Weighting, checked: Array, eligible: Array | None
+) -> bool:
     """Mark the worst reading of each step, since one bad reading makes its neighbours look bad too."""
-    checked = checked & ~outlier & (weighting.leverage * weighting.variance > 1e-9)
+    checked = checked & (weighting.leverage * weighting.variance > 1e-9)
     squared = np.divide(score**2, weighting.leverage, out=np.zeros_like(score), where=checked)
-    suspect = np.flatnonzero(squared.max(axis=0) > OUTLIER_SIGMAS**2)
+    ranked = squared if eligible is None else squared * eligible
+    suspect = np.flatnonzero(ranked.max(axis=0) > OUTLIER_SIGMAS**2)
     if not len(suspect):
         return False
     # A channel that fits badly at most steps has another fault, or the model is still far off.
     peers = squared[:, suspect] if len(score) >= 12 else squared[checked][:, None]
-    squared, usual = squared[:, suspect], np.maximum(np.median(peers, axis=0) / 0.455, 1.0)
-    # A wrong power and a wrong voltage at the end of a line look alike, and the voltage is cheaper to lose.
-    rank = np.where(squared > OUTLIER_SIGMAS**2 * usual, squared * np.where(suspect < n_outputs, 1.0, 0.9), 0)
+    ranked, usual = ranked[:, suspect], np.maximum(np.median(peers, axis=0) / 0.455, 1.0)
+    # A wrong power and a wrong voltage at the end of a line look alike. The voltage is cheaper to lose.
+    is_output = suspect < weighting.mixing.shape[1]
+    rank = np.where(ranked > OUTLIER_SIGMAS**2 * usual, ranked * np.where(is_output, 1.0, 0.9), 0)
     steps = np.flatnonzero(rank.any(axis=1))
     outlier[steps, suspect[rank[steps].argmax(axis=1)]] = True
     return bool(len(steps))
@@ -184,7 +134,7 @@ def update_states(states: States, found: Misfit, is_shared: bool) -> Array:
     flows = np.flatnonzero(problem.has_role(Role.FLOW, Role.CURRENT))
     if len(flows) and unknown.any():
         channels = np.concatenate([flows, np.arange(m, len(problem.role))])
-        variance = found.weighting.variance[:, channels]
+        variance = found.weighting.variance[:, channels] * (problem.role[channels] < Role.SUPPLY)
         by_flows = Weighting(
             found.sensitivity.to_inputs[:, flows], variance, is_shared and states.step_scale is None
         )

@@ -3,11 +3,10 @@
 import numpy as np
 
 from pp_lineid.arrays import Array
-from pp_lineid.fit.misfit import States
 from pp_lineid.fit.normal import Sums
-from pp_lineid.fit.problem import SMALLEST_STD_PU, Role
+from pp_lineid.fit.problem import FAMILIES, SMALLEST_STD_PU, Role
+from pp_lineid.fit.states import States
 
-FAMILIES = ((Role.VOLTAGE,), (Role.ANGLE,), (Role.POWER, Role.FLOW, Role.CURRENT))
 SIGMAS = 5.0
 FEWEST_DEGREES = 12
 NOISY_RATIO = 2.0  # of variances, for a channel to count as noisier than its family
@@ -31,6 +30,11 @@ def usual_ratio(sums: Sums, members: Array) -> float:
     return float(ratio @ weight / weight.sum())
 
 
+def voltage_misfit(states: States, sums: Sums) -> float:
+    """How many times their variance the voltages usually miss by, but at least once."""
+    return max(usual_ratio(sums, states.problem.role == Role.VOLTAGE), 1.0)
+
+
 def _scatter(sums: Sums) -> Array:
     return np.sqrt(2 / np.maximum(sums.count, 1))
 
@@ -51,14 +55,6 @@ def learn_noise(states: States, sums: Sums, n_fitted: float) -> bool:
     is_output = np.arange(len(ratio)) < problem.n_outputs
     is_stated = problem.readings.std_is_stated[problem.column]
     usual = max(usual_ratio(sums, problem.has_role(Role.VOLTAGE)), 1e-30)
-
-    is_held = (problem.role > Role.SUPPLY) & (states.extra_variance == 0)
-    moving = is_held & stands_out(sums, usual, 1.5) & (sums.leverage > 1e-4 * sums.leverage[is_output].min())
-    moving &= ratio > 0.8 * ratio[is_output].max()
-    if moving.any():
-        states.free(np.flatnonzero(moving & (ratio > 0.5 * ratio[moving].max())))
-        return True
-
     before = states.noise_scale.copy()
     for family in FAMILIES:
         for stated in (True, False):
@@ -71,20 +67,15 @@ def learn_noise(states: States, sums: Sums, n_fitted: float) -> bool:
                 if own_degrees > 0.05 * degrees or members[is_output].any()
                 else usual
             )
-            noisy = members & is_output & stands_out(sums, max(level, 1e-30), NOISY_RATIO)
+            noisy = members & is_output & stands_out(sums, max(level, 1.0), NOISY_RATIO)
             if noisy.any():  # the worst only: its neighbours suffer from it
-                worst = noisy & (ratio > 0.5 * ratio[noisy].max()) & (ratio * before > 1 if stated else True)
-                states.noise_scale[worst] *= ratio[worst] / max(level, 1e-30)
+                worst = noisy & (ratio > 0.5 * ratio[noisy].max())
+                states.noise_scale[worst] *= ratio[worst] / max(level, 1.0)
             level *= degrees / (degrees - n_fitted)
             doubt = 3 * np.sqrt(2 / max(min(degrees, max(own_degrees, sums.count[members].max())), 1))
             if abs(np.log(max(level, 1e-30))) > max(0.1, doubt):
                 states.noise_scale[members] *= max(level, 1e-6)
     # A stated deviation is a floor: what the fit cannot see of the noise may still be there.
-    floor = np.where(is_stated, 1.0, _smallest_scale(states))
+    floor = np.where(is_stated, 1.0, min(1.0, (SMALLEST_STD_PU / states.least_noise_pu) ** 2))
     states.noise_scale = np.where(problem.is_reading, np.maximum(states.noise_scale, floor), 1.0)
     return bool(np.abs(np.log(states.noise_scale / before)).max() > 0.05)
-
-
-def _smallest_scale(states: States) -> float:
-    variance = states.problem.variance[:, states.problem.has_role(Role.VOLTAGE)]
-    return float(min(1.0, SMALLEST_STD_PU**2 / variance.min()))

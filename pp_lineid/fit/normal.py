@@ -11,13 +11,18 @@ import numpy as np
 from scipy import sparse
 
 from pp_lineid.arrays import Array
-from pp_lineid.fit.misfit import Diverged, Misfit, States, measure, update_states
+from pp_lineid.fit.misfit import Misfit, Outliers, measure, update_states
 from pp_lineid.fit.network import Network
 from pp_lineid.fit.parameters import Parameters
+from pp_lineid.fit.states import States
 from pp_lineid.fit.steps import Block
 
 MOST_UNSOLVED_SHARE = 0.1
 ELEMENTWISE_COST = 100  # of one element-wise product, in the flops of a matrix product
+
+
+class Diverged(Exception):
+    """The load flow has no solution at these impedances, for more than a few steps."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class Accumulator:
     def network(self, x: Array) -> Network:
         return Network(self.problem, self.parameters.impedances(x[: self.n_weights]), self.slots.sites)
 
-    def sweep(self, x: Array, blocks: list[Block], is_shared: bool, find_outliers: bool) -> Sums:
+    def sweep(self, x: Array, blocks: list[Block], is_shared: bool, search: Outliers) -> Sums:
         """Raises Diverged if the load flow fails at `x`."""
         states, network = self.states, self.network(x)
         (n_steps, n_channels), m = self.problem.value.shape, self.problem.n_outputs
@@ -86,19 +91,20 @@ class Accumulator:
             network,
             np.zeros((n_folds, n, n)),
             np.zeros((n_folds, n)),
-            *np.zeros((4, n_channels)),
+            np.zeros(n_channels),
+            np.zeros(n_channels),
+            np.zeros(n_channels),
+            np.zeros(n_channels),
             np.full((n_steps, m), np.nan, np.float32),
             np.full((n_steps, n_channels - m), np.nan, np.float32),
             np.full((n_steps, len(self.problem.supply_probes)), np.nan, complex),
         )
         unsolved = 0
         for fold, steps in blocks:
-            found = measure(
-                states, network, x[self.n_weights :], steps, states.inputs[steps], is_shared, find_outliers
-            )
+            found = measure(states, network, x[self.n_weights :], steps, is_shared, search)
             unsolved += len(steps) - (0 if found is None else len(found.steps))
             if unsolved > MOST_UNSOLVED_SHARE * n_steps:
-                states.inputs[:], states.has_sources[:] = self.problem.value[:, m:], False
+                states.forget(slice(None))
                 raise Diverged
             if found is not None:
                 inputs = update_states(states, found, is_shared)

@@ -18,6 +18,21 @@ PAIRS = 1 - np.eye(3)
 
 
 @dataclass(frozen=True)
+class Constraints:
+    length_bounds: tuple[float, float] | None = None
+    non_negative: bool = False
+    r_over_x: tuple[float, float] | None = None
+    diagonally_dominant: bool = False
+    self_over_mutual: tuple[float, float] | None = None
+    equal_self: bool = False
+    equal_mutual: bool = False
+
+    @property
+    def binds_entries(self) -> bool:
+        return bool(self.non_negative or self.r_over_x or self.diagonally_dominant or self.self_over_mutual)
+
+
+@dataclass(frozen=True)
 class Slots:
     """Each is one weight's share of one diagonal block of the circuit's matrix."""
 
@@ -85,14 +100,14 @@ class Parameters:
         return Slots(sites, position, keys // circuit.n_blocks, sum_by(slot, matrix, len(keys)))
 
 
-def make_parameters(
-    circuit: Circuit, params: str, prior_std: Array, equal_self: bool = False, equal_mutual: bool = False
-) -> Parameters:
+def make_parameters(circuit: Circuit, params: str, prior_std: Array, constraints: Constraints) -> Parameters:
     """`prior_std` is by line: 0 holds it, and inf means that its record says nothing."""
     lines = circuit.grid.lines
-    group = _groups(circuit, params, prior_std)
+    group = _groups(circuit, params, prior_std, constraints.binds_entries)
     recorded = np.nan_to_num(lines.z_ohm)
-    factors, asymmetries, held, unrecorded = _basis(recorded, params, equal_self, equal_mutual)
+    factors, asymmetries, held, unrecorded = _basis(
+        recorded, params, constraints.equal_self, constraints.equal_mutual
+    )
     estimated, n_groups = group >= 0, group.max() + 1
 
     group_std = np.zeros(n_groups)
@@ -114,7 +129,7 @@ def make_parameters(
     )
 
 
-def _groups(circuit: Circuit, params: str, prior_std: Array) -> Array:
+def _groups(circuit: Circuit, params: str, prior_std: Array, by_cable_type: bool) -> Array:
     """A section's lines share their factors, unless the user doubts them differently."""
     estimated = (prior_std > 0) & (circuit.section_of_line >= 0)
     if params == "line_type":
@@ -123,6 +138,8 @@ def _groups(circuit: Circuit, params: str, prior_std: Array) -> Array:
         estimated = (prior_std > 0) & usable & np.isin(key, key[estimated])
     else:
         key = circuit.section_of_line * len(prior_std) + np.unique(prior_std, return_inverse=True)[1]
+        if by_cable_type:  # one factor cannot bring two different cables within the same limits
+            key = key * (circuit.grid.lines.cable_type.max() + 1) + circuit.grid.lines.cable_type
     group = np.full(len(prior_std), -1)
     group[estimated] = np.unique(key[estimated], return_inverse=True)[1]
     return group

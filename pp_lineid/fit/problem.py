@@ -32,6 +32,7 @@ class Role(IntEnum):
 # Supplies and taps follow the load, so any realistic spread would pass for knowledge about the lines next to
 # them. Magnitudes cannot see two of the four parts of an unbalance, and its narrow spread keeps those in place.
 SPREAD_WHEN_FREE = {Role.SUPPLY: 10.0, Role.SUPPLY_ANGLE: 10.0, Role.UNBALANCE: 0.02, Role.TAP: 10.0}
+FAMILIES = ((Role.VOLTAGE,), (Role.ANGLE,), (Role.POWER, Role.FLOW, Role.CURRENT))  # of like noise
 SMALLEST_STD_PU = 1e-8  # below this, rounding in the load flow is the noise
 
 

@@ -1,7 +1,9 @@
 """Fits, repairs the readings where the fit finds fault with them, and fits again."""
 
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -14,56 +16,48 @@ from pp_lineid.readings.model import Meter, Readings
 MOST_ROUNDS = 30
 
 
-@dataclass
-class _History:
-    """All repairs so far, by column of the readings as given. A later one may undo an earlier one."""
-
-    original: Readings
-
-    def __post_init__(self) -> None:
-        self.reversed: set[int] = set()
-        self.shift_steps: dict[int, int] = {}
-        self.phase: dict[int, str] = {}
-        self.dropped: set[int] = set()
-
-    def add(self, repair: Repair, column_of: list[int]) -> None:
-        self.reversed ^= {column_of[column] for column in repair.reverse}
-        self.dropped |= {column_of[column] for column in repair.drop}
-        self.phase |= {column_of[column]: phase for column, phase in repair.phase}
-        for column, steps in repair.shift_steps:
-            self.shift_steps[column_of[column]] = self.shift_steps.get(column_of[column], 0) + steps
-
-    def total(self) -> Repair:
-        return Repair(
-            tuple(sorted(self.reversed - self.dropped)),
-            tuple(
-                (c, steps) for c, steps in sorted(self.shift_steps.items()) if steps and c not in self.dropped
-            ),
-            tuple((c, p) for c, p in sorted(self.phase.items()) if p != self.original.channels[c].phase),
-            tuple(sorted(self.dropped)),
-        )
-
-
 def fit_with_repairs(readings: Readings, start_fit: Callable[[Readings], Fit]) -> tuple[Fit, Repair]:
     """The last fit, and the repairs behind it, by column of `readings`."""
-    history, tried, iterations = _History(readings), {Repair()}, 0
+    total, tried, patience, iterations = Repair(), {Repair()}, 0, 0
     repaired, column_of = readings, list(range(len(readings.channels)))
-    while True:
+    for attempt in count():
         fit = start_fit(repaired)
-        total, repair = history.total(), fit.run()
-        if repair is not None:
-            history.add(repair, column_of)
-            if history.total() in tried or len(tried) > MOST_ROUNDS:  # going in circles: keep what we have
-                fit.settings = replace(fit.settings, may_repair=False)
-                repair = fit.run()
+        patience = fit.settings.max_iterations if attempt >= MOST_ROUNDS else patience
+        fit.settings = replace(fit.settings, passes_before_repairs=patience)
+        repair = fit.run()
         iterations += fit.iterations
         if repair is None:
-            fit.iterations = iterations
-            return fit, total
-        tried.add(history.total())
-        repaired = history.total().applied_to(readings)
+            break
+        proposed = _combined(readings, total, repair, column_of)
+        if proposed in tried:
+            # Going in circles: the evidence came too early. Keep the later or else the smaller repair, and wait.
+            if fit.iterations == patience + 1:
+                proposed = min(total, proposed, key=lambda changes: sum(map(len, changes)))
+            patience, tried = fit.iterations + patience, set()
+        total = proposed
+        tried.add(total)
+        repaired = total.applied_to(readings)
         column_of = np.flatnonzero(~np.isnan(repaired.value).all(axis=0)).tolist()
         repaired = repaired.with_columns(np.array(column_of))
+    fit.iterations = iterations
+    return fit, total
+
+
+def _combined(readings: Readings, total: Repair, repair: Repair, column_of: list[int]) -> Repair:
+    """Add a repair of the repaired readings, whose columns are `column_of`. It may undo an earlier one."""
+    dropped = {*total.drop, *(column_of[column] for column in repair.drop)}
+    reversed_ = set(total.reverse) ^ {column_of[column] for column in repair.reverse}
+    phase = dict(total.phase) | {column_of[column]: new for column, new in repair.phase}
+    shift = Counter(dict(total.shift_steps))
+    shift.update({column_of[column]: steps for column, steps in repair.shift_steps})
+    return Repair(
+        tuple(sorted(reversed_ - dropped)),
+        tuple((column, steps) for column, steps in sorted(shift.items()) if steps and column not in dropped),
+        tuple(
+            (column, new) for column, new in sorted(phase.items()) if new != readings.channels[column].phase
+        ),
+        tuple(sorted(dropped)),
+    )
 
 
 def repair_findings(readings: Readings, repair: Repair) -> list[Finding]:
@@ -77,7 +71,7 @@ def repair_findings(readings: Readings, repair: Repair) -> list[Finding]:
         )
         findings.append(meter.finding("wrong_phase", message))
     for meter, steps in sorted({channels[c].meter: steps for c, steps in repair.shift_steps}.items()):
-        length = f" ({abs(steps) * step_length(readings.time)})" if readings.time.dtype.kind == "M" else ""  # type: ignore[operator]
+        length = f" ({abs(steps) * step_length(readings.time)})" if readings.time.dtype.kind == "M" else ""
         message = (
             f"stamps its readings {abs(steps)} step{'s' * (abs(steps) > 1)}{length} too "
             f"{'late' if steps > 0 else 'early'}. They were moved back in line. Check its clock and time zone."

@@ -8,11 +8,12 @@ import pandas as pd
 
 from pp_lineid.arrays import Array
 from pp_lineid.fit.loop import Fit
-from pp_lineid.fit.misfit import States, measure, update_states
+from pp_lineid.fit.misfit import measure, update_states
 from pp_lineid.fit.network import Impedances, Network
 from pp_lineid.fit.normal import Quadratic
 from pp_lineid.fit.posterior import most_probable
 from pp_lineid.fit.problem import Problem, Role
+from pp_lineid.fit.states import States
 from pp_lineid.fit.steps import Block, make_blocks
 from pp_lineid.fit.weighting import times
 from pp_lineid.readings.model import Channel
@@ -72,14 +73,13 @@ def merge_validations(parts: list[Validation]) -> Validation:
 
 def validate(problem: Problem, z_ohm: Array, is_held_out: bool) -> Validation:
     """For impedances from any source, on all steps of `problem`."""
-    both = []
+    is_shared, gains = Role.CURRENT not in problem.role, np.zeros(len(problem.role))
+    states, blocks, both = States(problem), make_blocks(problem, is_shared), []
     for impedances in (Impedances(problem.circuit.grid.lines.z_ohm), Impedances(z_ohm)):
-        states, network = States(problem), Network(problem, impedances)
-        states.start_supplies(impedances._replace(z_ohm=1e-3 * impedances.z_ohm))
-        is_shared, gains = Role.CURRENT not in problem.role, np.zeros(len(problem.role))
-        blocks = make_blocks(problem, is_shared)
+        network = Network(problem, impedances)
+        states.forget(slice(None))
         for _, steps in 2 * blocks:
-            if found := measure(states, network, gains, steps, states.inputs[steps], is_shared, False):
+            if found := measure(states, network, gains, steps, is_shared):
                 update_states(states, found, is_shared)
         both.append(_Errors(states, is_shared))
         both[-1].add(network, gains, blocks)
@@ -99,7 +99,7 @@ class _Errors:
         states, problem, m = self.states, self.states.problem, self.states.problem.n_outputs
         for _, steps in blocks:
             self.error[steps] = self.objective[steps] = np.inf
-            if found := measure(states, network, gains, steps, states.inputs[steps], self.is_shared, False):
+            if found := measure(states, network, gains, steps, self.is_shared):
                 is_read = problem.is_reading & ~problem.unread[found.steps] & ~states.outlier[found.steps]
                 error, to_inputs = found.error, found.sensitivity.to_inputs[:, self.voltages]
                 as_read = error[:, self.voltages] - times(

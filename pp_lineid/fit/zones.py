@@ -73,6 +73,9 @@ def find_zones(grid: Grid, readings: Readings, may_split: bool) -> list[Zone]:
             trafo,
         )
         for number, feeding_node, trafo in zones
+        if feeding_node >= 0
+        or len(zones) == 1
+        or (zone_of_node[branches.ends[branches.line >= 0]] == number).any()
     ]
 
 

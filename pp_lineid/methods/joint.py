@@ -14,9 +14,9 @@ from pp_lineid.errors import NetError, OptionError, listed
 from pp_lineid.findings import Finding
 from pp_lineid.fit.advice import best_extra_meter
 from pp_lineid.fit.diagnosis import diagnose
-from pp_lineid.fit.limits import Constraints, make_limits
+from pp_lineid.fit.limits import make_limits
 from pp_lineid.fit.loop import Fit, Settings
-from pp_lineid.fit.parameters import make_parameters
+from pp_lineid.fit.parameters import Constraints, make_parameters
 from pp_lineid.fit.posterior import most_probable
 from pp_lineid.fit.repairs import fit_with_repairs, repair_findings
 from pp_lineid.fit.selection import most_informative_steps
@@ -27,7 +27,7 @@ from pp_lineid.grid.model import Grid
 from pp_lineid.methods.base import Estimate, Task
 from pp_lineid.readings.model import Readings
 
-UNOBSERVABLE_SHARE = 0.999  # of the prior's variance that is left
+UNOBSERVABLE_SHARE = 0.99  # of the prior's variance that is left
 WEAK_SHARE = 0.5
 USEFUL_STD = 0.5  # of a log factor: beyond it a line is weak, however little its record was trusted
 MOST_UNKNOWNS = 8000  # in one zone, whose normal equations then take 4 GB
@@ -108,9 +108,7 @@ def start_fit(task: Task, options: Options, grid: Grid, readings: Readings) -> F
     if options.length_bounds is not None:  # (15) and (16): the range is three deviations
         prior_std = np.minimum(prior_std, np.ptp(options.length_bounds) / 3)
     problem = wire(grid, readings, options.power_factor)
-    parameters = make_parameters(
-        problem.circuit, task.params, prior_std, options.equal_self, options.equal_mutual
-    )
+    parameters = make_parameters(problem.circuit, task.params, prior_std, options)
     n_unknowns = len(parameters.prior_std) + len(problem.role)
     if n_unknowns > MOST_UNKNOWNS:
         raise NetError(

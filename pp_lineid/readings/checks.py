@@ -39,7 +39,7 @@ def _check_power_unit(readings: Readings, grid: Grid) -> None:
         high, node = float(np.sort(size)[int(0.9 * (np.isfinite(size).sum() - 1))]), grid.node_of_bus[bus]
         drop_pu = 0.0 if node in grid.supply_node else high / grid.base_mva * least_z[node]
         beyond_rating = 0 < 30 * rating_mva[bus] < high and (high > 2 * whole_mva or drop_pu > 0.3)
-        if (beyond_rating and drop_pu > 0.02) or (high > _most_mva(grid.node_kv[node]) and drop_pu > 0):
+        if (beyond_rating and drop_pu > 0.02) or (not rating_mva[bus] and drop_pu > 1):
             too_large[channel.meter] = max(high, too_large.get(channel.meter, 0.0))
     if too_large:
         worst: Meter = max(too_large, key=lambda meter: too_large[meter])
@@ -48,10 +48,6 @@ def _check_power_unit(readings: Readings, grid: Grid) -> None:
             f"{worst} reads about {too_large[worst]:.4g} MW, far beyond its rating and its lines; that looks like "
             f"kW or W.{others} Convert to MW and Mvar, or read the file with read_measurements and give the unit."
         )
-
-
-def _most_mva(kv: float) -> float:
-    return float(np.sqrt(3) * kv * 6.3)  # the largest switchgear carries 6.3 kA
 
 
 def _no_variation(readings: Readings) -> list[Finding]:

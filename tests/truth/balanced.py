@@ -17,7 +17,7 @@ BEYOND_FAST_FLOW = ("gen", "shunt", "ward", "xward", "storage", "motor", "asymme
 def simulate(net, profiles, meters=None):
     """The standard table from one runpp per step. `meters` defaults to `smart_meters(net)`."""
     meters = meters or smart_meters(net)
-    cells = [(f"res_{meter.element_type}", meter.element, _result_column(meter)) for meter in meters]
+    cells = [(f"res_{meter.element_type}", meter.element, result_column(meter)) for meter in meters]
     values = [
         [solved[table].at[element, column] for table, element, column in cells]
         for solved in solved_steps(net, profiles)
@@ -47,7 +47,7 @@ def voltage_error_pu(net, true_net, profiles, simulator=simulate_fast):
     return rms_difference(simulator(net, profiles, meters), simulator(true_net, profiles, meters))
 
 
-def _result_column(meter):
+def result_column(meter):
     return RESULT_COLUMNS[meter.measurement_type].format(f"_{meter.side}" if meter.side else "")
 
 

@@ -1,0 +1,99 @@
+"""The analytic Jacobian against finite differences, and the shortcuts against the plain way."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pp_lineid.estimation import prepare
+from pp_lineid.fit import normal
+from pp_lineid.fit.misfit import Outliers, measure
+from pp_lineid.fit.weighting import Weighting
+from pp_lineid.methods.joint import Options, start_fit
+from tests.estimator.cases import feeder
+from tests.truth import balanced, nets, unbalanced
+from tests.truth.profiles import make_profiles
+from tests.truth.readings import add_noise, channels, phase_meters, smart_meters
+
+
+def started(net, readings, params):
+    task, *_ = prepare(net, readings, "wls", params, None, 0.3, 0.5)
+    return start_fit(task, Options(), task.grid, task.readings)
+
+
+def balanced_mesh():
+    net = nets.meshed_mv(8)
+    meters = smart_meters(net) + channels("va", "bus", [3, 5]) + channels("p q i", "line", [0], "to")
+    return net, balanced.simulate_fast(net, make_profiles(net, 4), meters + channels("p q", "bus", [0]))
+
+
+def unbalanced_mesh():
+    net = nets.unbalanced_feeder(4, n_delta=1, meshed=True)
+    meters = phase_meters(net) + channels("p q i", "trafo", [0], "lv", phases="ab")
+    table = unbalanced.simulate_opendss(net, make_profiles(net, 4), meters)
+    net.trafo["mag0_percent"] = 100.0
+    return net, table[(table.element != net.asymmetric_load.bus[0]) | (table.measurement_type == "v")]
+
+
+@pytest.mark.parametrize(
+    ("build", "params"),
+    [
+        (balanced_mesh, "rx"),
+        (balanced_mesh, "length"),
+        (balanced_mesh, "line_type"),
+        (unbalanced_mesh, "matrix"),
+        (unbalanced_mesh, "diagonal"),
+        (unbalanced_mesh, "length"),
+    ],
+)
+def test_the_jacobian_matches_finite_differences(build, params):
+    net, table = build()
+    fit, rng = started(net, add_noise(table), params), np.random.default_rng(0)
+    accumulator, steps, n = fit.accumulator, np.arange(4), fit.n_weights
+    x = fit.x + 0.1 * rng.standard_normal(len(fit.x)) * (np.arange(len(fit.x)) < n)
+    inputs = fit.states.inputs + np.where(fit.states.is_power, 0, 0.01)
+
+    def predicted(x, inputs):
+        network = accumulator.network(x)
+        return network.predict(network.solve(inputs, 1e-14)[0], inputs)
+
+    network = accumulator.network(x)
+    fit.states.inputs = inputs
+    found = measure(fit.states, network, x[n:], steps, is_shared=False)
+    responses, features, _ = accumulator.terms(network, found, inputs, x[n:])
+    by_slot = np.linalg.solve(found.weighting.whitener, np.einsum("stw,tmsw->tms", features, responses))
+    for _ in range(3):
+        move = rng.standard_normal(len(x))
+        expected = (predicted(x + 1e-5 * move, inputs) - predicted(x - 1e-5 * move, inputs)) / 2e-5
+        np.testing.assert_allclose(by_slot @ move[accumulator.slots.weight], expected, rtol=1e-3, atol=1e-7)
+        move = rng.standard_normal(inputs.shape[1]) * np.where(fit.states.is_power, 1e-3, 0.1)
+        expected = (predicted(x, inputs + 1e-4 * move) - predicted(x, inputs - 1e-4 * move)) / 2e-4
+        np.testing.assert_allclose(found.sensitivity.to_inputs @ move, expected, rtol=1e-3, atol=1e-7)
+
+
+def test_both_ways_to_the_normal_equations_agree(monkeypatch):
+    case, sums = feeder(), []
+    readings = case.readings().sample(frac=0.95, random_state=0)
+    for cost in (0, np.inf):
+        monkeypatch.setattr(normal, "ELEMENTWISE_COST", cost)
+        fit = started(case.record, readings, "rx")
+        fit.share_linearisation(True)
+        fit.sweep(Outliers.KNOWN)
+        sums.append(fit.quadratic)
+    scale = np.sqrt(sums[0].normal.diagonal().clip(1e-6))
+    np.testing.assert_allclose(*(part.normal / scale / scale[:, None] for part in sums), atol=1e-7)
+    np.testing.assert_allclose(*(part.gradient / scale for part in sums), atol=1e-6)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 6))
+def test_low_rank_corrections_equal_each_steps_own_covariance(seed, n_outputs, n_inputs):
+    rng = np.random.default_rng(seed)
+    to_inputs = rng.standard_normal((1, n_outputs, n_inputs))
+    variance = np.tile(rng.uniform(0.5, 2, n_outputs + n_inputs), (9, 1))
+    variance[:4] *= np.where(rng.random((4, n_outputs + n_inputs)) < 0.4, 1e4, 1)
+    misfit = rng.standard_normal(variance.shape)
+    _, score = Weighting(to_inputs, variance, is_shared=True).weigh(misfit)
+    mixing = np.hstack([np.eye(n_outputs), -to_inputs[0]])
+    for step in range(9):
+        expected = mixing.T @ np.linalg.solve(mixing * variance[step] @ mixing.T, mixing @ misfit[step])
+        np.testing.assert_allclose(score[step], expected, atol=1e-8)
