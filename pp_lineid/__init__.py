@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from pp_lineid.estimation import estimate_line_params
     from pp_lineid.files.measurements import read_measurements
     from pp_lineid.files.nets import read_net, write_net
+    from pp_lineid.files.opendss import export_line_codes
     from pp_lineid.fleet import estimate_fleet
     from pp_lineid.grid.record import line_matrices, restore_line_params
     from pp_lineid.results.result import LineIdResult
@@ -18,6 +19,7 @@ _MODULE_OF = {
     "LineIdResult": "results.result",
     "estimate_fleet": "fleet",
     "estimate_line_params": "estimation",
+    "export_line_codes": "files.opendss",
     "line_matrices": "grid.record",
     "read_measurements": "files.measurements",
     "read_net": "files.nets",
@@ -31,6 +33,7 @@ __all__ = [
     "LineIdWarning",
     "estimate_fleet",
     "estimate_line_params",
+    "export_line_codes",
     "line_matrices",
     "read_measurements",
     "read_net",

@@ -1,4 +1,4 @@
-"""The report's figures as matplotlib functions. Each draws into `ax`, or into a new figure, and returns the axes."""
+"""The report's figures. Each function draws into `ax`, or into a new pyplot figure, and returns the axes."""
 
 from pp_lineid.plots.charts import plot_impedances, plot_paths, plot_residuals
 from pp_lineid.plots.network import plot_network

@@ -1,101 +1,102 @@
 """Recorded against estimated impedances, and the voltage error over time."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
-from pp_lineid.arrays import Array
 from pp_lineid.errors import OptionError
-from pp_lineid.plots.common import ESTIMATE, RECORD, WEAK, axes_or_new, labels, say_instead
+from pp_lineid.plots.common import (
+    ESTIMATE,
+    MOST_MARKED_SUSPECTS,
+    RECORD,
+    SUSPECT,
+    WEAK,
+    axes_or_new,
+    labels,
+    say_instead,
+)
 from pp_lineid.results.result import LineIdResult
-from pp_lineid.results.views import SIGMAS_95, ohm_unit, sections
+from pp_lineid.results.views import SIGMAS_95, ohm_unit, sections, suspects
 
 MOST_ROWS = 16  # more cannot each have a label
 MOST_POINTS = 400
-STYLES = {"estimated": {"color": ESTIMATE, "zorder": 3}, "weak": {"color": WEAK, "zorder": 2}}
+STYLES: dict[str, dict[str, Any]] = {
+    "estimated": {"color": ESTIMATE, "zorder": 3},
+    "weak": {"color": WEAK, "zorder": 2},
+}
 
 
 def plot_impedances(result: LineIdResult, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
     """Recorded against estimated R or X of each section, with 95 % intervals."""
     table, label = sections(result), labels(result._drawing["line"])
-    rows = [label[line] + (f" (+{n - 1})" if n > 1 else "") for line, n in table.n_lines.items()]
-    return _compare(table, rows, part, "of the section", ax)
+    marks = {result.lines.section[line]: f"line {line}" for line in suspects(result)[:MOST_MARKED_SUSPECTS]}
+    table["label"] = [label[line] + (f" (+{n - 1})" if n > 1 else "") for line, n in table.n_lines.items()]
+    table["mark"] = [marks.get(section, "") for section in table.section]
+    return _compare(table, part, "of the section", ax)
 
 
 def plot_paths(result: LineIdResult, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
     """Recorded against estimated R or X from the supply to each voltage meter, with 95 % intervals."""
     table, label = result.paths[result.paths.x_recorded_ohm != 0], labels(result._drawing["bus"])
-    rows = [f"bus {label[bus]}" for bus in table.index]
-    return _compare(table.assign(status="estimated"), rows, part, "from the supply", ax)
+    table = table.assign(label=[f"bus {label[bus]}" for bus in table.index], status="estimated", mark="")
+    return _compare(table, part, "from the supply", ax)
 
 
-def _compare(table: pd.DataFrame, rows: list[str], part: str, what: str, ax: Axes | None) -> Axes:
+def _compare(table: pd.DataFrame, part: str, what: str, ax: Axes | None) -> Axes:
+    """Beside the impedances, `table` has each point's `label`, `status` and `mark`."""
     if part not in ("r", "x"):
         raise OptionError(f"part must be 'r' or 'x', not {part!r}.")
     ax = axes_or_new(ax)
     if table.empty:
         return say_instead(ax, "Nothing was estimated.")
     unit, factor = ohm_unit(table.r_recorded_ohm)
-    recorded, estimated, std = (
-        factor * table[f"{part}_{name}"].to_numpy(float) for name in ("recorded_ohm", "ohm", "std_ohm")
-    )
-    # An interval without end runs out of the picture.
-    half = np.minimum(SIGMAS_95 * std, 100 * (np.abs(recorded) + np.abs(estimated)))
-    if len(table) <= MOST_ROWS:
-        _by_row(ax, rows, recorded, estimated, half, table.status.to_numpy())
-        ax.set_xlabel(f"{part.upper()} {what} ({unit})")
+    points = table.assign(recorded=factor * table[f"{part}_recorded_ohm"], new=factor * table[f"{part}_ohm"])
+    values = np.r_[0.0, points.recorded, points.new]
+    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
+    span = (high - low) or 1.0
+    # An interval that would dwarf the values runs out of the picture.
+    points["half"] = np.minimum(factor * SIGMAS_95 * table[f"{part}_std_ohm"], 3 * span)
+    top = np.clip(np.nan_to_num((points.new + points.half).max()), high, high + span / 2)
+    limits, quantity = (low - 0.03 * span, top + 0.05 * span), f"{part.upper()} {what} ({unit})"
+    if len(points) <= MOST_ROWS:
+        _by_row(ax, points)
+        ax.set(xlim=limits, xlabel=quantity)
     else:
-        _by_size(ax, recorded, estimated, half, table.status.to_numpy())
-        ax.set_xlabel(f"Recorded {part.upper()} {what} ({unit})")
-        ax.set_ylabel("Estimate against record (%)")
+        _against_record(ax, points)
+        ax.set(ylim=limits, xlabel=f"Recorded {quantity}", ylabel=f"Estimated ({unit})")
     _finish(ax)
     return ax
 
 
-def _by_row(ax: Axes, rows: list[str], recorded: Array, estimated: Array, half: Array, status: Array) -> None:
-    row = np.arange(len(rows))
-    ax.plot(recorded, row, "o", color=RECORD, markerfacecolor="none", markersize=7, label="recorded")
-    for name, style in STYLES.items():
-        if (these := status == name).any():
-            ax.errorbar(
-                estimated[these], row[these], xerr=half[these], fmt="o", ms=4, capsize=4, label=name, **style
-            )
-    ax.set_yticks(row, rows, parse_math=False, usetex=False)
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-    _limit(ax, "x", np.r_[0.0, recorded, estimated], np.r_[estimated - half, estimated + half])
+def _by_row(ax: Axes, points: pd.DataFrame) -> None:
+    points = points.reset_index(drop=True)
+    ax.plot(points.recorded, points.index, "o", color=RECORD, markerfacecolor="none", ms=7, label="recorded")
+    for status, these in points.groupby("status"):
+        ax.errorbar(
+            these.new, these.index, xerr=these.half, fmt="o", ms=4, capsize=4, label=status, **STYLES[status]
+        )
+    ax.set_yticks(points.index, points.label.tolist(), parse_math=False, usetex=False)
+    ax.set_ylim(len(points) - 0.5, -0.5)
 
 
-def _by_size(ax: Axes, recorded: Array, estimated: Array, half: Array, status: Array) -> None:
-    recorded = np.where(recorded > 0, recorded, np.nan)
-    change, half = 100 * (estimated / recorded - 1), 100 * half / recorded
-    ax.axhline(0, color=RECORD, linewidth=1.2, label="recorded")
-    for name, style in STYLES.items():
-        if (these := (status == name) & np.isfinite(change)).any():
-            ax.errorbar(
-                recorded[these], change[these], half[these], fmt="o", ms=3, lw=0.8, label=name, **style
-            )
-    if np.fmax.reduce(recorded) > 20 * np.fmin.reduce(recorded):
-        ax.set_xscale("log")
-        ax.xaxis.set(major_locator=LogLocator(), major_formatter="{x:g}", minor_locator=NullLocator())
-    _limit(ax, "y", np.r_[0.0, change], np.r_[change - half, change + half])
-
-
-def _limit(ax: Axes, axis: str, values: Array, ends: Array) -> None:
-    """Show every value, and the intervals as far as they leave the values room."""
-    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
-    room = max(high - low, 100.0 if axis == "y" else 0.0) or 1.0
-    ends = np.clip(ends[np.isfinite(ends)], low - room, high + room)
-    low, high = ends.min(initial=low), ends.max(initial=high)
-    margin = 0.05 * (high - low) or 1.0
-    ax.set(**{f"{axis}lim": (low - margin, high + margin)})
+def _against_record(ax: Axes, points: pd.DataFrame) -> None:
+    diagonal = [0, 1.03 * points.recorded.max()]
+    ax.plot(diagonal, diagonal, color=RECORD, linewidth=1.2, label="as recorded")
+    for status, these in points.groupby("status"):
+        ax.errorbar(
+            these.recorded, these.new, these.half, fmt="o", ms=3, lw=0.7, label=status, **STYLES[status]
+        )
+    for point in points[points.mark != ""].itertuples():
+        place = (point.recorded, point.new)
+        ax.annotate(point.mark, place, (5, 0), textcoords="offset points", color=SUSPECT, fontsize="small")
 
 
 def plot_residuals(result: LineIdResult, ax: Axes | None = None) -> Axes:
-    """The voltage error of each validation step, before and after. Long series are shown in blocks of steps."""
+    """The voltage error of each validation step, before and after. A long series is shown in blocks."""
     ax = axes_or_new(ax)
     errors = result.residuals[["before_pu", "after_pu"]]
     if errors.empty:

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 
 from pp_lineid.results.views import names
 
-RECORD, ESTIMATE, WEAK, INK = "#8b939c", "#1460aa", "#8fb8de", "#22282e"
+RECORD, ESTIMATE, WEAK, SUSPECT, INK = "#8b939c", "#1460aa", "#8fb8de", "#b3121d", "#22282e"
+MOST_MARKED_SUSPECTS = 5
 LONGEST_NAME = 18
 
 

@@ -9,14 +9,16 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 
 from pp_lineid.arrays import Array
-from pp_lineid.plots.common import INK, RECORD, axes_or_new, labels
+from pp_lineid.plots.common import INK, MOST_MARKED_SUSPECTS, RECORD, SUSPECT, axes_or_new, labels
 from pp_lineid.plots.layout import Layout, lay_out
 from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.views import changed_lines, suspects
 
 # The middle is grey, not white, so that a confirmed line can still be seen.
-COLOURS = LinearSegmentedColormap.from_list("change", ["#0b4f9e", "#58a5dd", "#c4c4bc", "#f2994a", "#b3121d"])
-SCALE_ENDS = (1.1, 1.25, 1.5, 2.0, 3.0)  # as factors on the record
-MOST_LABELS, MOST_MARKED_SUSPECTS = 12, 5
+COLOURS = LinearSegmentedColormap.from_list("change", ["#0b4f9e", "#58a5dd", "#c4c4bc", "#f2994a", SUSPECT])
+# Ticks in per cent. The scale is logarithmic, so that half and double are equally strong.
+SCALES = ((-5, 0, 5, 10), (-20, -10, 0, 10, 25), (-30, -15, 0, 20, 50), (-50, -25, 0, 25, 50, 100))
+MOST_LABELS = 12
 CHANGED_LINES = "changed-lines"  # the gid of their collection
 THIN: dict[str, dict[str, Any]] = {
     "left alone": {"color": RECORD, "linewidth": 0.7},
@@ -51,7 +53,14 @@ def draw_network(result: LineIdResult, layout: Layout, ax: Axes) -> Axes:
     ax.margins(0.04, 0.06)
     ax.autoscale_view()
     ax.set_axis_off()
-    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, 0), ncols=4, frameon=False, fontsize="small")
+    ax.legend(
+        handles=keys,
+        loc="upper left",
+        bbox_to_anchor=(0, 0),
+        ncols=7 if ax.bbox.width > 8 * ax.figure.dpi else 3,
+        frameon=False,
+        fontsize="small",
+    )
     return ax
 
 
@@ -60,10 +69,12 @@ def _routes(layout: Layout, chosen: Array) -> list[Array]:
 
 
 def _draw_changes(ax: Axes, result: LineIdResult, layout: Layout) -> list[Line2D]:
-    lines = result.lines[result._correction.changed]
+    lines = changed_lines(result)
     factor = (lines.r_ohm / lines.r_recorded_ohm).fillna(1.0).clip(1e-3, 1e3)
     change = np.log(factor.to_numpy(float))
-    end = np.log(next((end for end in SCALE_ENDS if np.abs(change).max() <= np.log(end)), SCALE_ENDS[-1]))
+    largest = np.abs(change).max()
+    ticks = next((scale for scale in SCALES if largest <= np.log1p(scale[-1] / 100)), SCALES[-1])
+    end = np.log1p(ticks[-1] / 100)
     widths = {"estimated": 4.5 if len(lines) < 100 else 3.2, "weak": 1.8}
     collection = LineCollection(
         _routes(layout, result._correction.changed),
@@ -75,9 +86,9 @@ def _draw_changes(ax: Axes, result: LineIdResult, layout: Layout) -> list[Line2D
         gid=CHANGED_LINES,
     )
     ax.add_collection(collection)
-    bar = ax.figure.colorbar(collection, ax=ax, fraction=0.03, pad=0.02, shrink=0.9, label="Change in R")
-    ticks = np.linspace(-end, end, 5)
-    bar.set_ticks(ticks.tolist(), labels=[f"{np.expm1(tick):+.0%}" if tick else "0" for tick in ticks])
+    extend = "both" if largest > end else "neither"
+    bar = ax.figure.colorbar(collection, ax=ax, fraction=0.015, pad=0.02, extend=extend, label="Change in R")
+    bar.set_ticks([np.log1p(t / 100) for t in ticks], labels=[f"{t:+} %" if t else "0" for t in ticks])
     bar.ax.spines[:].set_visible(False)
     return [
         Line2D([], [], color=COLOURS(0.75), linewidth=width, label=status)
@@ -88,19 +99,18 @@ def _draw_changes(ax: Axes, result: LineIdResult, layout: Layout) -> list[Line2D
 
 def _label_lines(ax: Axes, result: LineIdResult, layout: Layout) -> None:
     """Every line of a small net, and the worst suspects of any."""
-    suspects = result.findings.element[result.findings.kind == "suspect_line"].tolist()[:MOST_MARKED_SUSPECTS]
-    label = labels(result._drawing["line"])
-    for line in result.lines.index if len(result.lines) <= MOST_LABELS else suspects:
+    worst, label = suspects(result)[:MOST_MARKED_SUSPECTS], labels(result._drawing["line"])
+    for line in result.lines.index if len(result.lines) <= MOST_LABELS else worst:
         route = layout.routes[result.lines.index.get_loc(line)]
-        is_suspect = line in suspects
+        is_suspect = line in worst
         ax.annotate(
             f"suspect line {line}" if is_suspect else label[line],
             tuple(route[(len(route) - 1) // 2 :][:2].mean(axis=0)),
-            xytext=(0, 18 if is_suspect else 7),
+            xytext=(16, 16) if is_suspect else (0, 7),
             textcoords="offset points",
-            ha="center",
+            ha="left" if is_suspect else "center",
             fontsize="small",
-            color=COLOURS(1.0) if is_suspect else INK,
+            color=SUSPECT if is_suspect else INK,
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
             arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.7} if is_suspect else None,
             parse_math=False,

@@ -80,7 +80,7 @@ def _network(result: LineIdResult) -> tuple[Markup, bool]:
     layout = lay_out(result._drawing)
     width, height = np.ptp(list(layout.places.values()), axis=0)
     wanted = 9 * height / max(width, 1e-12) if layout.is_map else 0.4 * height
-    ax = _axes(float(np.clip(1.2 + wanted, 2.2, 7.0)), right=0.6, top=0.25)[0]
+    ax = _axes(float(np.clip(1.2 + wanted, 2.2, 7.0)), right=0.8, top=0.25)[0]
     draw_network(result, layout, ax)
     lines, name = changed_lines(result), names(result._drawing["line"])
     if collection := next((c for c in ax.collections if c.get_gid() == CHANGED_LINES), None):
@@ -96,7 +96,7 @@ def _network(result: LineIdResult) -> tuple[Markup, bool]:
 
 
 def _svg(ax: Axes, name: str) -> Markup:
-    """Without the file's preamble and fixed size, and without the group ids, which each figure would repeat."""
+    """Without the file's preamble and fixed size, and without group ids, which each figure would repeat."""
     text = io.StringIO()
     with matplotlib.rc_context({"svg.hashsalt": name}):
         ax.figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

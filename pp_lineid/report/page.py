@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from pp_lineid.files.atomic import write_text
+from pp_lineid.files.tables import writing
 from pp_lineid.report import summary, tables
 from pp_lineid.results.result import SHOWN_FINDINGS, SHOWN_LINES, LineIdResult
 
@@ -28,9 +28,11 @@ def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
         .get_template("report.html")
         .render(
             verdict=summary.verdict(result),
+            params=result.params,
             facts=summary.facts(result),
             figures=draw_figures(result),
             findings=summary.findings_by_kind(result),
+            sections=tables.sections(result),
             changed=tables.changed_lines(result),
             unchanged=tables.unchanged_lines(result),
             meters=tables.meters(result),
@@ -38,7 +40,8 @@ def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
             version=version("pp-lineid"),
         )
     )
-    write_text(path, page)
+    with writing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
 def notebook_html(result: LineIdResult) -> str:

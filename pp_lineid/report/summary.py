@@ -9,7 +9,7 @@ from pp_lineid.results.result import LineIdResult
 
 STATUSES = {
     "estimated": "estimated",
-    "weak": "weak (mostly the record still)",
+    "weak": "weak (barely seen by the meters)",
     "unobservable": "unobservable (left alone)",
     "fixed": "fixed (held)",
 }
@@ -65,8 +65,10 @@ def _in_volts(result: LineIdResult) -> str:
     levels_kv = result._drawing["bus"].vn_kv.reindex(result.validation.bus).unique()
     if len(levels_kv) != 1:
         return ""
-    volts = 1e3 * levels_kv[0] / math.sqrt(3)
-    return f"{volts * result.error_before_pu:.3g} V → {volts * result.error_after_pu:.3g} V of {volts:,.0f} V"
+    (kv,) = levels_kv
+    volts = 1e3 * kv / (math.sqrt(3) if kv <= 1 else 1)  # as each level is usually quoted
+    level = f"{volts:.0f} V" if kv <= 1 else f"{kv:g} kV"
+    return f"{volts * result.error_before_pu:.3g} V → {volts * result.error_after_pu:.3g} V at {level}"
 
 
 def facts(result: LineIdResult) -> dict[str, str]:
@@ -79,7 +81,7 @@ def facts(result: LineIdResult) -> dict[str, str]:
         "Method": f"{result.method}, params = {result.params}; {outcome} in {result.iterations} iterations",
         "Validation": f"{len(time):,} steps{period}",
         "Voltage meters": f"{result.validation.bus.nunique():,}, {'by phase' if by_phase else 'balanced'}",
-        "State estimation": f"the objective goes from {result.objective_before:,.0f} to {result.objective_after:,.0f}",
+        "State estimation": f"objective {result.objective_before:,.0f} → {result.objective_after:,.0f}",
     }
 
 

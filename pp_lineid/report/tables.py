@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
 
 def changed_lines(result: LineIdResult, most: int | None = None) -> Table:
-    """The values of `net.line` that the result replaces. The section that changes by most ohms comes first."""
+    """The values of `net.line` that the result replaces. The section that changes most comes first."""
     lines = views.changed_lines(result)
     gained_ohm = lines.r_ohm - lines.r_recorded_ohm
     weight = gained_ohm.groupby(lines.section).transform("sum").abs()
@@ -53,14 +53,31 @@ def changed_lines(result: LineIdResult, most: int | None = None) -> Table:
             columns += _change(f"{symbol} (Ω/km)", numbers(record, column), new[column], std)
         for column, symbol in ZERO_SEQUENCE_PER_KM.items():
             if column in new and result.params != "rx":
-                group = f"{symbol} (Ω/km)"
-                columns.append(Column("recorded", _numbers(numbers(record, column)), group=group))
-                columns.append(Column("estimated", _numbers(new[column]), group=group))
+                pairs = zip(_numbers(numbers(record, column)), _numbers(new[column]), strict=True)
+                columns.append(Column(f"{symbol} (Ω/km)", [" → ".join(pair) for pair in pairs]))
     unit, factor = views.ohm_unit(lines.r_recorded_ohm)
     columns.append(Column(f"ΔR ({unit})", _numbers(factor * gained_ohm[lines.index], sign="+")))
-    suspects = result.findings.element[result.findings.kind == "suspect_line"].tolist()
-    marked = lines.index[lines.section.isin(result.lines.section[suspects])]
-    return Table(lines.index.tolist(), columns, frozenset(marked))
+    return Table(lines.index.tolist(), columns, _suspect(result, lines))
+
+
+def sections(result: LineIdResult) -> Table | None:
+    """None where each section is one line."""
+    table = views.sections(result)
+    if not table.n_lines.gt(1).any():
+        return None
+    table = table.iloc[np.argsort(-(table.r_ohm - table.r_recorded_ohm).abs().to_numpy(), kind="stable")]
+    columns = [
+        Column("Section", _texts(table.section)),
+        Column("Lines", _texts(table.n_lines)),
+        Column("Main line", _texts(table.index)),
+        *(column for column in _identity(result, table)[1:] if column.heading != "Buses"),
+        *_ohms(table, "{} ({})"),
+    ]
+    return Table(table.index.tolist(), columns, _suspect(result, table))
+
+
+def _suspect(result: LineIdResult, lines: pd.DataFrame) -> frozenset[int]:
+    return frozenset(lines.index[lines.section.isin(result.lines.section.loc[views.suspects(result)])])
 
 
 def unchanged_lines(result: LineIdResult) -> Table:
@@ -74,7 +91,6 @@ def meters(result: LineIdResult) -> Table:
     """The worst remaining error comes first."""
     table = result.validation.sort_values("after_pu", ascending=False, kind="stable")
     paths, group = result.paths.reindex(table.bus), "Voltage error (0.001 pu)"
-    unit, factor = views.ohm_unit(paths.r_recorded_ohm)
     columns = [
         Column("Bus", _texts(table.bus)),
         Column("Name", views.names(result._drawing["bus"])[table.bus].tolist(), is_number=False),
@@ -85,11 +101,17 @@ def meters(result: LineIdResult) -> Table:
         ),
         Column("before", _numbers(1e3 * table.before_pu), group=group),
         Column("after", _numbers(1e3 * table.after_pu), group=group),
+        *_ohms(paths, "{} from the supply ({})"),
     ]
-    for part in "rx":
-        values = (factor * paths[f"{part}_{name}"] for name in ("recorded_ohm", "ohm", "std_ohm"))
-        columns += _change(f"{part.upper()} from the supply ({unit})", *values)
     return Table(table.index.tolist(), columns)
+
+
+def _ohms(table: pd.DataFrame, heading: str) -> list[Column]:
+    columns, (unit, factor) = [], views.ohm_unit(table.r_recorded_ohm)
+    for part in "rx":
+        values = (factor * table[f"{part}_{name}"] for name in ("recorded_ohm", "ohm", "std_ohm"))
+        columns += _change(heading.format(part.upper(), unit), *values)
+    return columns
 
 
 def _identity(result: LineIdResult, lines: pd.DataFrame) -> list[Column]:
@@ -110,12 +132,12 @@ def _length(line: pd.DataFrame) -> Column:
 
 def _change(group: str, old: Iterable[float], new: Iterable[float], std: Iterable[float]) -> list[Column]:
     changes = [
-        f"{b / a - 1:+.0%}".replace("-0%", "+0%") if a and math.isfinite(b / a) else MISSING
+        f"{b / a - 1:+z.0%}" if a and math.isfinite(b / a) else MISSING
         for a, b in zip(map(float, old), map(float, new), strict=True)
     ]
     estimates = [with_interval(value, views.SIGMAS_95 * s) for value, s in zip(new, std, strict=True)]
     return [
-        Column("recorded", _numbers(old), group=group),
+        Column("recorded", _numbers(old, digits=4), group=group),
         Column("estimated", estimates, group=group),
         Column("change", changes, group=group),
     ]
@@ -135,8 +157,8 @@ def _decimals(value: float, digits: int) -> int:
     return min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), 9) if value else 0
 
 
-def _numbers(values: Iterable[float], sign: str = "") -> list[str]:
-    return [f"{v:{sign}.{_decimals(v, 3)}f}" if math.isfinite(v) else MISSING for v in values]
+def _numbers(values: Iterable[float], digits: int = 3, sign: str = "") -> list[str]:
+    return [f"{v:{sign}.{_decimals(v, digits)}f}" if math.isfinite(v) else MISSING for v in values]
 
 
 def _texts(values: Iterable[object]) -> list[str]:

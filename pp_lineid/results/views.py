@@ -23,8 +23,15 @@ def changed_lines(result: LineIdResult) -> pd.DataFrame:
 
 
 def sections(result: LineIdResult) -> pd.DataFrame:
-    """Sums over each changed section, under its first line. Deviations add too: the lines share their factors."""
+    """Sums over each changed section, under its main line. Deviations add: the lines share factors."""
     lines = changed_lines(result)
+    lines = lines.loc[lines.r_recorded_ohm.sort_values(ascending=False, kind="stable").index]
     groups = lines.reset_index(names="line").groupby("section")
     sums = groups[[column for column in lines if column.endswith("_ohm")]].sum(min_count=1)
-    return sums.assign(status=groups.status.first(), n_lines=groups.size()).set_index(groups.line.first())
+    table = sums.assign(line=groups.line.first(), status=groups.status.first(), n_lines=groups.size())
+    return table.reset_index().set_index("line")
+
+
+def suspects(result: LineIdResult) -> list[int]:
+    """The worst first. Each stands for its section."""
+    return result.findings.element[result.findings.kind == "suspect_line"].tolist()
