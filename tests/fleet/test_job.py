@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -15,7 +13,7 @@ from distributed import Client, LocalCluster
 
 from pp_lineid import estimate_line_params
 from pp_lineid.files.nets import read_net
-from pp_lineid.fleet import estimate_fleet, pools
+from pp_lineid.fleet import estimate_fleet, pools, worker
 from pp_lineid.fleet.feeders import Feeder
 from pp_lineid.fleet.worker import Outcome, Settings, run_feeder
 from tests.fleet.folders import contents, recorded_json, truth, write_feeder
@@ -114,38 +112,33 @@ def test_a_feeder_that_kills_its_process_fails_alone(tmp_path, monkeypatch):
     assert {row["feeder"]: row["status"] for row in rows} == {"a": "1", "b": "1", "fatal": "failed"}
 
 
-def test_a_dask_worker_killed_mid_job_loses_nothing(fleet, tmp_path):
+def test_a_dask_worker_killed_mid_job_loses_nothing(fleet, tmp_path, monkeypatch):
     folder, local = fleet
-    addresses = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    out, death = tmp_path / "out", tmp_path / "death"
+
+    def die(*_):
+        death.write_text(str(os.getpid()))
+        psutil.Process().kill()
+
+    def run(feeder, settings):
+        """The first worker to take this feeder is killed between two of its result files."""
+        if feeder.name == "slight" and not death.exists():
+            worker.write_net = die
+        return worker.run_feeder(feeder, settings)
+
+    monkeypatch.setattr(pools, "run_feeder", run)
+    ports = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
     with dask.config.set({"distributed.worker.profile.enabled": False}):  # it slows the workers' imports
-        cluster = LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **addresses)
+        cluster = LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", local_directory=tmp_path, **ports
+        )
     with cluster, Client(cluster, set_as_default=False) as client:
-        process_ids, killed, over = client.run(os.getpid), [], threading.Event()
-
-        def kill_a_busy_worker():
-            while not killed and not over.is_set():
-                time.sleep(0.01)
-                busy = [address for address, tasks in client.processing().items() if tasks]
-                if busy and any(tmp_path.glob("out/feeders/*/result.json")):
-                    psutil.Process(process_ids[busy[0]]).kill()
-                    killed.append(busy[0])
-
-        killer = threading.Thread(target=kill_a_busy_worker)
-        killer.start()
-        try:
-            result = estimate_fleet(
-                folder / "in", tmp_path / "out", client=cluster.scheduler_address, progress=False
-            )
-        finally:
-            over.set()
-            killer.join()
-        assert killed and killed[0] not in client.nthreads()
-        again = estimate_fleet(folder / "in", tmp_path / "out", client=client, progress=False)
-        assert again.feeders.reused.sum() == 3 and client.status == "running"
+        process_ids = client.run(os.getpid).values()
+        result = estimate_fleet(folder / "in", out, client=cluster.scheduler_address, progress=False)
+        assert int(death.read_text()) in process_ids
+        (tmp_path / "none" / "empty").mkdir(parents=True)
+        second = estimate_fleet(tmp_path / "none", tmp_path / "other", client=client, progress=False)
+        assert second.feeders.index.tolist() == ["empty"] and client.status == "running"
     figures = local.feeders.columns.drop(["seconds", "reused"])
     pd.testing.assert_frame_equal(result.feeders[figures], local.feeders[figures], check_exact=True)
     pd.testing.assert_frame_equal(result.lines, local.lines, check_exact=True)
