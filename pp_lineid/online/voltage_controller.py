@@ -25,14 +25,20 @@ class VoltageController(Controller):
     It takes each plant's `p_mw` as the available power and replaces it with a setpoint. In `run_timeseries`
     the available power is put back after each step. It needs the extra "control".
 
-    Args:
-        net: The net that is controlled.
-        model: The net whose line impedances the controller believes, read anew at every step. It must have
-            the lines of `net`. By default `net` itself.
-        sgens: Indices of the plants that may be curtailed. By default all of `net.sgen`.
-        min_vm_pu, max_vm_pu: The limits at every bus. Where they cannot be kept, they are broken least.
-        min_power_factor: Below 1, the controller also sets the plants' `q_mvar`, down to this factor.
-        **kwargs: For pandapower's `Controller`, such as `order` and `level`.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net that is controlled.
+    model : pandapowerNet, optional
+        The net whose line impedances the controller believes, read anew at every step. By default `net`.
+    sgens : indices of `net.sgen`, optional
+        The plants that may be curtailed. By default all.
+    min_vm_pu, max_vm_pu : float
+        The limits at every bus. Where they cannot be kept, they are broken as little as possible.
+    min_power_factor : float
+        Below 1, the controller also sets the plants' `q_mvar`, down to this factor.
+    **kwargs
+        For pandapower's `Controller`, such as `order` and `level`.
     """
 
     json_excludes: ClassVar[list[str]] = [*Controller.json_excludes, "_compiled"]

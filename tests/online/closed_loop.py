@@ -34,10 +34,21 @@ def voltages(net, profiles):
     return table.value.to_numpy().reshape(len(profiles), -1)
 
 
-def delta_v_percent(model, true_net, profiles):
-    """Equation (12), from pandapower's admittances for both nets."""
-    true_v = voltages(true_net, profiles)
-    return 100 * np.abs(voltages(model, profiles) - true_v).sum() / np.abs(1 - true_v).sum()
+def model_voltages(model, profiles):
+    """By sweeps over the 33-bus feeder, which bear the near-zero impedances that noise can leave in it."""
+    paths, lines = path_matrix(model), model.line[:32]
+    z_bus = paths * (lines.r_ohm_per_km + 1j * lines.x_ohm_per_km).to_numpy() / 12.66**2 @ paths.T
+    drawn = profiles.power_mva["load"] @ np.eye(33)[model.load.bus]
+    drawn -= profiles.power_mva["sgen"] @ np.eye(33)[model.sgen.bus]
+    v = profiles.supply_pu
+    for _ in range(60):
+        v = profiles.supply_pu - np.conj(drawn / v) @ z_bus
+    return np.abs(v)
+
+
+def delta_v_percent(model, profiles, true_v):
+    """Equation (12)."""
+    return 100 * np.abs(model_voltages(model, profiles) - true_v).sum() / np.abs(1 - true_v).sum()
 
 
 def controlled(model, profiles):
