@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from pp_lineid import estimate_line_params
 from tests.truth import nets
@@ -19,6 +20,13 @@ METERED_BUSES = [40, 7, 90, 15, 33]
 
 def fit(net, table, method, **options):
     return estimate_line_params(net, table, method, **{"write": False, "progress": False} | options)
+
+
+def is_same_net(net, other):
+    """Stricter than pandapower's nets_equal, and much quicker."""
+    return net.keys() == other.keys() and all(
+        table.equals(other[name]) for name, table in net.items() if isinstance(table, pd.DataFrame)
+    )
 
 
 def whole_line_ohm(net):

@@ -1,11 +1,10 @@
 import pandapower as pp
 import pytest
-from pandapower.toolbox import nets_equal
 
 from pp_lineid.compare import compare_methods
 from pp_lineid.errors import MeasurementError, OptionError
 from pp_lineid.methods import PARAMS_OF_METHOD
-from tests.methods.cases import fit
+from tests.methods.cases import fit, is_same_net
 from tests.papers.grammatikos import campaign, gridlab
 
 
@@ -18,7 +17,7 @@ def test_every_method_gets_a_row_and_nothing_is_written():
     assert (comparison.seconds > 0).all()
     assert comparison.would_write.all()
     assert comparison.error_after_pu["tls"] == fit(net, table, "tls").error_after_pu
-    assert nets_equal(net, gridlab())
+    assert is_same_net(net, gridlab())
 
 
 def test_methods_that_do_not_apply_are_left_out_with_their_reason(tmp_path):

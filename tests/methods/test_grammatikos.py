@@ -24,6 +24,7 @@ from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise, channels, smart_meters
 
 both = pytest.mark.parametrize("method", paper.METHODS)
+QUICK = {"newton": {"alpha": 1}, "trr": {}}
 WITH_ANGLES = smart_meters(gridlab()) + channels("va", "bus", range(4))
 
 
@@ -79,7 +80,7 @@ def test_one_instant_without_angles_is_refused(method):
 @both
 @pytest.mark.parametrize("angles", [False, True])
 def test_a_transformer_with_tap_and_shift_between_the_meters(method, angles):
-    result = fit(awkward_record(), awkward_readings(supply=True, angles=angles), method)
+    result = fit(awkward_record(), awkward_readings(supply=True, angles=angles), method, **QUICK[method])
     assert result.details["uses_angles"] == angles
     assert relative_errors(result, awkward_net())[LOADED].max() < 1e-5
 

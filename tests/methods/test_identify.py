@@ -4,10 +4,10 @@ import numpy as np
 import pandapower as pp
 import pytest
 from numpy.linalg import pinv
-from pandapower.toolbox import nets_equal
 
 from pp_lineid.errors import EstimationError, MeasurementError, OptionError
 from pp_lineid.identify import estimate_admittances, identify_network
+from tests.methods.cases import is_same_net
 from tests.papers import brouillon as paper
 from tests.papers.brouillon import Y_S
 from tests.papers.grammatikos import gridlab
@@ -77,7 +77,7 @@ def test_the_matrices_of_a_chain_are_those_worked_out_by_hand(lab, method):
     np.testing.assert_allclose(found.g_s, pinv(r + x @ pinv(r, 1e-9) @ x, 1e-9), atol=1e-6)
     np.testing.assert_allclose(found.b_s, -pinv(x + r @ pinv(x, 1e-9) @ r, 1e-9), atol=1e-6)
     assert found.links.verdict.tolist() == ["agrees"] * 3
-    assert nets_equal(net, gridlab())
+    assert is_same_net(net, gridlab())
 
 
 @pytest.mark.parametrize("busbar", [True, False])

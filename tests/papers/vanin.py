@@ -19,6 +19,7 @@ PAPER = {
     "matrix": ("Fig. 11", "as Fig. 8, largest under 10", 13603),
     "diagonal": ("Fig. 14", "the worst of the four, largest over 10", 1454),
 }
+NOTES = {"diagonal": " Without mutual impedances the model cannot do as well."}
 PEAK_MW = 0.003
 
 
@@ -62,7 +63,7 @@ def rows():
                 f"{figure}, `{params}`: third quartile and largest voltage error, in 0.001 pu",
                 f"{claim} ({paper_seconds:,} s)",
                 "; ".join(ours),
-                f"Our record, which is also our prior, has {errors(None)}.",
+                f"Our record, which is also our prior, has {errors(None)}." + NOTES.get(params, ""),
             )
         )
     return found
