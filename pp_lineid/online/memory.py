@@ -55,6 +55,11 @@ class Memory:
             self.start,
         )
 
+    def doubting(self, unknowns: Array, least_std: Array | float) -> "Memory":
+        prior_std = self.prior_std.copy()
+        prior_std[unknowns] = np.maximum(prior_std[unknowns], least_std)
+        return replace(self, prior_std=prior_std)
+
     def discounted(self, by: float) -> "Memory":
         return replace(self, normal=by * self.normal, gradient=by * self.gradient)
 

@@ -1,6 +1,7 @@
 """The default rule: `wls` on one period, with the discounted normal equations of all earlier ones added."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from pp_lineid.arrays import Array, positive_sequence
 from pp_lineid.errors import listed
 from pp_lineid.findings import Finding
 from pp_lineid.fit.loop import Fit
-from pp_lineid.fit.misfit import Outliers
 from pp_lineid.fit.normal import Quadratic
 from pp_lineid.fit.posterior import Prior, marginal
 from pp_lineid.fit.problem import Role
@@ -32,13 +32,14 @@ class FitWithPast(Fit):
 
     def __init__(self, alone: Fit, past: Quadratic) -> None:
         vars(self).update(vars(alone))
-        self.past, self.converged = past, False
+        self.own, self.past, self.converged = alone.quadratic, past, False
         most = alone.iterations + Options.max_iterations
         self.settings = replace(alone.settings, max_iterations=most, passes_before_repairs=most)
 
-    def sweep(self, search: Outliers) -> None:
-        super().sweep(search)
-        own, past = self.quadratic, self.past
+    def sweep(self, *args: Any, **kwargs: Any) -> None:
+        self.quadratic = self.own  # a pass may reuse its normal matrix
+        super().sweep(*args, **kwargs)
+        self.own, own, past = self.quadratic, self.quadratic, self.past
         self.quadratic = Quadratic(own.at, own.normal + past.normal, own.gradient + past.gradient_at(own.at))
 
 
@@ -54,33 +55,24 @@ def tune(task: Task, memory: Memory, forgetting: float) -> tuple[Estimate, Memor
 
     alone, repair = fit_with_repairs(task.readings, start_from_memory)
     lasting, names = _lasting_unknowns(alone)
-    known = memory.discounted(forgetting).knowing(
-        names, Prior(alone.prior.std[lasting], alone.prior.is_factor[lasting])
-    )
+    prior = Prior(alone.prior.std[lasting], alone.prior.is_factor[lasting])
+    known = memory.discounted(forgetting).knowing(names, prior)
     position, start = known.position(names), str(task.readings.time[0])
 
-    def with_own_period(past: Memory, fit: Fit) -> Memory:
-        return past.with_period(
-            placed(marginal(fit.sums.quadratic(), fit.prior, lasting), position, past.x), start
-        )
+    def with_period(past: Memory, quadratic: Quadratic, prior: Prior) -> Memory:
+        return past.with_period(placed(_about(quadratic, prior, lasting), position, past.x), start)
 
-    suspects, channels = _suspects(alone, lasting, position, known.x)
-    known, findings = with_own_period(known, alone), []
-    jumped: list[int] = []
-    while len(jumped) < MOST_JUMPS and (jump := find_jump(known, suspects, skipped=jumped)):
-        jumped.append(jump.suspect)
-        if (np.abs(jump.after - jump.before) > suspects[jump.suspect].least_jump).any():
-            findings.append(_finding(alone, jump, channels, known.start[jump.period]))
-        known = known.loosened(jump.period, *suspects[jump.suspect][:2])
+    known = with_period(known, alone.quadratic, alone.prior)
+    known, jumped, findings = _allow_for_jumps(known, alone, lasting, position)
     known = known.without_last_period()
-
-    fit = FitWithPast(alone, placed(marginal(known.since(), known.prior, position), lasting, alone.x))
+    fit = FitWithPast(alone, placed(_about(known.since(), known.prior, position), lasting, alone.x))
     fit.run()
+
     x, prior_std = known.x.copy(), known.prior_std.copy()
     x[position], prior_std[position] = fit.x[lasting], fit.prior.std[lasting]
-    known = with_own_period(replace(known.moved_to(x), prior_std=prior_std), fit)
+    known = with_period(replace(known.moved_to(x), prior_std=prior_std), fit.own, fit.prior)
     for number, suspect in enumerate(jumped):  # the jump may have come in the middle of its period
-        known = known.loosened(1 if number else 2, *suspects[suspect][:2])
+        known = known.loosened(1 if number else 2, suspect.unknowns, suspect.jump_std)
 
     estimate = _estimate_of(fit, task.prior_std)
     estimate.findings[:0] = repair_findings(task.readings, repair)
@@ -90,6 +82,30 @@ def tune(task: Task, memory: Memory, forgetting: float) -> tuple[Estimate, Memor
         return estimate, memory
     estimate.findings[:0] = findings
     return estimate, known.merged(len(known.start) - PERIODS_APART)
+
+
+def _about(quadratic: Quadratic, prior: Prior, kept: Array) -> Quadratic:
+    """The marginal, which is taken around zero, where a kept factor's prior has no logarithm."""
+    is_other = ~np.isin(np.arange(len(prior.std)), kept)
+    return marginal(quadratic, Prior(prior.std, prior.is_factor & is_other), kept)
+
+
+def _allow_for_jumps(
+    memory: Memory, fit: Fit, lasting: Array, position: Array
+) -> tuple[Memory, list[Suspect], list[Finding]]:
+    """Cut each unknown that has jumped loose from its past, the surest first."""
+    suspects, channels = _suspects(fit, lasting, position, memory.x)
+    # A fixed meter error that shows only under a new kind of load is no change.
+    memory = memory.doubting(position[fit.n_weights :], fit.settings.class_std)
+    jumped: list[int] = []
+    findings = []
+    while len(jumped) < MOST_JUMPS and (jump := find_jump(memory, suspects, skipped=jumped)):
+        unknowns, jump_std, least_jump = suspects[jump.suspect]
+        if (np.abs(jump.after - jump.before) > least_jump).any():
+            findings.append(_finding(fit, jump, channels, memory.start[jump.period]))
+        memory = memory.loosened(jump.period, unknowns, jump_std).doubting(unknowns, np.minimum(jump_std, 1))
+        jumped.append(jump.suspect)
+    return memory, [suspects[number] for number in jumped], findings
 
 
 def _lasting_unknowns(fit: Fit) -> tuple[Array, Array]:
@@ -130,22 +146,19 @@ def _finding(fit: Fit, jump: Jump, channels: Array, since: str) -> Finding:
     parameters = fit.parameters
     if jump.suspect >= parameters.n_groups:
         message = (
-            f"reads its voltage {(jump.after - jump.before)[0]:+.2%} off its earlier readings since about {since}. "
-            "The estimate allows for it. Check whether the meter was changed."
+            f"reads its voltage {(jump.after - jump.before)[0]:+.2%} off its earlier readings since about "
+            f"{since}. The estimate allows for it. Check whether the meter was changed."
         )
-        return fit.problem.channel(channels[jump.suspect - parameters.n_groups]).meter.finding(
-            "meter_changed", message
-        )
+        meter = fit.problem.channel(channels[jump.suspect - parameters.n_groups]).meter
+        return meter.finding("meter_changed", message)
     rows = np.flatnonzero(parameters.group == jump.suspect)
-    index, ohm = (
-        fit.problem.circuit.grid.lines.index[rows],
-        positive_sequence(parameters.basis_ohm[rows]).sum(axis=0),
-    )
+    index = fit.problem.circuit.grid.lines.index[rows]
+    ohm = positive_sequence(parameters.basis_ohm[rows]).sum(axis=0)
     before, after = ohm @ jump.before, ohm @ jump.after
     cause = "a failing joint or clamp" if after.real > before.real else "a repair or a new cable"
     message = (
-        f"line {listed(index)} has changed since about {since}: R from {before.real:.3g} to {after.real:.3g} Ω, "
-        f"X from {before.imag:.3g} to {after.imag:.3g} Ω. Its earlier readings no longer count. "
-        f"Look for {cause}, or for switching that the net does not show."
+        f"line {listed(index)} has changed since about {since}: R from {before.real:.3g} to "
+        f"{after.real:.3g} Ω, X from {before.imag:.3g} to {after.imag:.3g} Ω. Its earlier readings no longer "
+        f"count. Look for {cause}, or for switching that the net does not show."
     )
     return Finding("line_changed", message, "line", int(index[0]))

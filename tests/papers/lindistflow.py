@@ -19,16 +19,21 @@ from tests.truth.readings import add_noise
 DAY, PERIOD = 48, 24
 NOISY_DAYS = 20
 NOISE_CLASS = 6  # three deviations of 2 %
+SERIES = (0, 3, 4)  # seeds of the loads; 1 and 2 are those of the unseen days
 RULES = ("sign", "wls")
 
 
 @cache
 def feeder():
-    """The true net; the first day, the days of tuning, and an unseen day with its true voltages."""
+    """The true net, and an unseen day under control with its true voltages."""
     net = nets.ieee33_with_pv()
-    profiles = make_profiles(net, DAY * (NOISY_DAYS + 1), step_minutes=30)
     unseen = controlled(net, make_profiles(net, DAY, seed=1, step_minutes=30))
-    return net, profiles[:DAY], profiles[DAY:], (unseen, voltages(net, unseen))
+    return net, (unseen, voltages(net, unseen))
+
+
+def days(seed=0):
+    """The first day, for the first estimate, and then the days of tuning."""
+    return make_profiles(feeder()[0], DAY * (NOISY_DAYS + 1), seed, step_minutes=30)
 
 
 def readings(profiles, is_noisy=False, seed=0):
@@ -37,14 +42,13 @@ def readings(profiles, is_noisy=False, seed=0):
 
 
 def delta_v(model):
-    return delta_v_percent(model, *feeder()[3])
+    return delta_v_percent(model, *feeder()[1])
 
 
 @cache
-def first_estimate(method, is_noisy=False, **options):
+def first_estimate(method, is_noisy=False, seed=0, **options):
     """From one day and no prior values: the net, its impedances and the seconds."""
-    true_net, first_day, *_ = feeder()
-    net, table = blind_record(true_net), readings(first_day, is_noisy)
+    net, table = blind_record(feeder()[0]), readings(days(seed)[:DAY], is_noisy)
     start = time.process_time()
     result = estimate_line_params(net, table, method, prior_std=None, write=False, progress=False, **options)
     seconds = time.process_time() - start
@@ -53,18 +57,16 @@ def first_estimate(method, is_noisy=False, **options):
 
 
 @cache
-def tuned(rule, is_noisy):
-    """The closed loop, from the `lindistflow` estimate: δv after each period, the model at the end, and δv as
-    the paper takes it: on the last period, for the impedances that the controller had then."""
-    model = copy.deepcopy(first_estimate("lindistflow", is_noisy)[0])
+def tuned(rule, is_noisy, seed):
+    """The closed loop, from the `lindistflow` estimate: δv after each period, and the model at the end."""
+    model = copy.deepcopy(first_estimate("lindistflow", is_noisy, seed)[0])
     tuner, course = OnlineTuner(model, rule, prior_std=None), [delta_v(model)]
     for period in range(2 * (NOISY_DAYS if is_noisy else 10)):
-        profiles = controlled(model, feeder()[2][PERIOD * period : PERIOD * (period + 1)])
-        last_period = delta_v_percent(model, profiles, voltages(feeder()[0], profiles))
+        profiles = controlled(model, days(seed)[DAY + PERIOD * period : DAY + PERIOD * (period + 1)])
         with warnings.catch_warnings(action="ignore", category=LineIdWarning):
             tuner.update(readings(profiles, is_noisy, seed=1 + period))
         course.append(delta_v(model))
-    return course, model, last_period
+    return course, model
 
 
 def under_control(model):
@@ -104,8 +106,8 @@ def estimation_rows():
             'δv from one day, `admm` with `stage_two="local"`',
             "close to the central one",
             f"{delta_v(local):.1f} %",
-            f"the paper's (8) is another estimator than (3): R differs by {100 * np.median(local_gap):.0f} % on "
-            "the median line",
+            f"the paper's (8) is another estimator than (3): R differs by {np.median(local_gap):.0%} on the "
+            "median line",
         ),
         (
             "time for one day: central, ADMM",
@@ -118,40 +120,46 @@ def estimation_rows():
 
 def tuning_rows():
     def course(rule):
-        values = tuned(rule, True)[0]
+        values = tuned(rule, True, 0)[0]
         return ", ".join(f"{values[2 * day]:.1f} %" for day in (0, 5, 10, NOISY_DAYS))
 
-    def after_ten_days(rule):
-        values, _, last_period = tuned(rule, False)
-        return f"{last_period:.2g} %, {values[-1]:.3g} %"
-
-    days, where = f"day 0, 5, 10, {NOISY_DAYS}", "on the last period as in the paper, then on an unseen day"
+    when = f"day 0, 5, 10, {NOISY_DAYS}"
     return [
-        ("δv after ten days in closed loop, sign rule", "under 1 %", after_ten_days("sign"), where),
-        ("δv after ten days in closed loop, `wls` rule", "", after_ten_days("wls"), "our rule, likewise"),
         (
-            f"δv at 2 % noise, sign rule: {days}",
+            "δv after ten days in closed loop, sign rule",
+            "under 1 %",
+            ", ".join(f"{tuned('sign', False, seed)[0][-1]:.2f} %" for seed in SERIES),
+            "three series of loads. Above 1 %, the first estimate left values at zero, which steps of 10 % "
+            "cannot lift",
+        ),
+        (
+            "δv after ten days in closed loop, `wls` rule",
+            "",
+            f"{tuned('wls', False, 0)[0][-1]:.0e} %",
+            "our rule",
+        ),
+        (
+            f"δv at 2 % noise, sign rule: {when}",
             "over 100 % at first, small after 80 days, 1 % after a year",
             course("sign"),
-            "missed: noise reverses about every second action, and each reversal halves the step for good",
+            "missed: noise reverses every other action, and each reversal halves the step for good",
         ),
-        (f"δv at 2 % noise, `wls` rule: {days}", "", course("wls"), "our rule, on the same loads and noise"),
+        (f"δv at 2 % noise, `wls` rule: {when}", "", course("wls"), "our rule, on the same loads and noise"),
     ]
 
 
 def control_rows():
-    true_net, first_day, *_ = feeder()
-    table = []
+    true_net, table = feeder()[0], []
     for name, share in (("too low", 0.7), ("too high", 1.4)):
         net = nets.with_wrong_impedances(true_net)
         net.line[["r_ohm_per_km", "x_ohm_per_km"]] *= share
         note = f"three days; {share} times the truth, with 25 % scatter"
         table.append((f"voltage control on a record that is {name}", "", under_control(net), note))
-    estimate_line_params(net, add_noise(readings(first_day)), progress=False)
+    estimate_line_params(net, add_noise(readings(days()[:DAY])), progress=False)
     return [
         *table,
         ("on that record, corrected by `wls`", "", under_control(net), "from one day of class 0.5 readings"),
-        ("after ten days of the sign rule", "", under_control(tuned("sign", False)[1]), "exact readings"),
+        ("after ten days of the sign rule", "", under_control(tuned("sign", False, 0)[1]), "exact readings"),
         ("on the true impedances", "", under_control(true_net), "over the limit is above 1.0505 pu"),
     ]
 
@@ -160,7 +168,7 @@ def draw(folder):
     figure, panels = new_figure(1, 2)
     for panel, is_noisy, title in zip(panels, (False, True), ("exact readings", "2 % noise"), strict=True):
         for rule in RULES:
-            course = tuned(rule, is_noisy)[0]
+            course = tuned(rule, is_noisy, 0)[0]
             panel.plot(np.arange(len(course)) / 2, course, label=rule)
         panel.set(title=title, xlabel="days of tuning", ylabel="δv in %", ylim=0)
     panels[0].legend(title="rule")
