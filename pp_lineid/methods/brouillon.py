@@ -92,13 +92,15 @@ def section_moments(
             current.value[known], drop[known], current.noise[known].mean(axis=0), drop_variance
         )
         fitted = found.regularised(regulariser)
-        if regression.stands_out(fitted.data[:2, :2], fitted.noise[:2, :2], found.n_steps):
+        if np.ptp(drop[known]) > 0 and regression.stands_out(
+            fitted.data[:2, :2], fitted.noise[:2, :2], found.n_steps
+        ):
             moments[section] = found
         else:
             flat.append(section)
 
     reasons = {
-        EstimationError: (flat, "a current whose active and reactive parts vary apart, beyond their noise"),
+        EstimationError: (flat, "a drop that varies, and P and Q that vary apart, beyond their noise"),
         MeasurementError: (short, f"at least {FEWEST_STEPS} steps with all of a line's readings"),
         OptionError: (
             unmetered,

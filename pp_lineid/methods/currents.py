@@ -65,7 +65,7 @@ def series_currents(
 ) -> tuple[dict[int, SeriesCurrent], set[int]]:
     """By section, where it can be known; and the columns of the branch readings that were used."""
     v, v_std = voltages_for_currents(nodal)
-    gain = np.abs(sections.gain)
+    gain, share = np.abs(sections.gain), np.abs(sections.share)
     found: dict[int, SeriesCurrent] = {}
 
     def into_shunt(section: int, end: int) -> Array:
@@ -73,10 +73,10 @@ def series_currents(
 
     def note(section: int, end: int, terminal: Current) -> None:
         series = terminal.scaled(1 / gain[section, end]).shifted(-into_shunt(section, end))
-        found[section] = SeriesCurrent(end, series)
+        found[section] = SeriesCurrent(end, series.scaled(1 / share[section, end]))
 
     def out_of_terminal(section: int, end: int) -> Current:
-        series = found[section].current.scaled(-1 if found[section].end == end else 1)
+        series = found[section].current.scaled(share[section, end] * (-1 if found[section].end == end else 1))
         return series.shifted(-into_shunt(section, end)).scaled(gain[section, end])
 
     used: set[int] = set()

@@ -142,6 +142,13 @@ def test_the_regulariser_is_ordinary_least_squares_with_the_rows_of_remark_2():
     np.testing.assert_allclose(lines.loc[2, ["r_ohm", "x_ohm"]].astype(float), expected, rtol=1e-9)
 
 
+def test_voltages_that_never_differ_are_refused():
+    table = lab_readings()
+    table.loc[table.measurement_type == "v", "value"] = 1.0
+    with pytest.raises(EstimationError, match="a drop that varies"):
+        fit(gridlab(), table, "tls")
+
+
 @pytest.mark.parametrize("regulariser", [-1, np.nan, "much"])
 def test_a_bad_regulariser_is_named(regulariser):
     with pytest.raises(OptionError, match="regulariser"):

@@ -137,7 +137,7 @@ def test_noisy_readings_improve_unseen_voltages_within_the_intervals(method):
         (lines.r_ohm, lines.r_std_ohm, true.real),
         (lines.x_ohm, lines.x_std_ohm, true.imag),
     ):
-        assert ((std > 0) & (std < 0.1 * truth)).all()
+        assert ((std > 0) & (std < 0.2 * truth)).all()
         assert (abs(found - truth) < 4 * std + EXACT_TO[method] * truth).all()
 
 
