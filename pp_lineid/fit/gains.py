@@ -6,6 +6,7 @@ Both come from the evidence that the normal equations hold about the gains, with
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pp_lineid.arrays import Array
 from pp_lineid.fit.normal import Quadratic
@@ -19,8 +20,9 @@ WIDE_STD = {
     Role.FLOW: 0.3,
     Role.CURRENT: 0.3,
     Role.SUPPLY_ANGLE: 0.3,
+    Role.UNBALANCE: 0.02,
 }
-ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: 0.03, Role.UNBALANCE: 0.01}
+ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: 0.03}
 STANDS_OUT_SIGMAS = 4.5
 REVERSAL_EVIDENCE = 9.0  # log-likelihood; by chance it is reached once in 100,000 channels at worst
 
@@ -32,14 +34,19 @@ class GainPrior:
     voltage_spread: float = 0.0  # zero unless the voltages surely have fixed errors
 
 
+def _by_role(problem: Problem, values: dict[Role, float]) -> Array:
+    return np.array([values.get(role, 0.0) for role in Role])[problem.role]
+
+
 def first_gain_prior(problem: Problem, reading_std: float) -> GainPrior:
-    std = np.array([ALWAYS_STD.get(role, 0.0) for role in problem.role])
+    std = _by_role(problem, ALWAYS_STD)
+    std[problem.starts_free & (problem.role == Role.UNBALANCE)] = WIDE_STD[Role.UNBALANCE]
     return GainPrior(np.where(problem.is_reading, reading_std, std), np.zeros(len(std), bool))
 
 
 def learn_gain_prior(problem: Problem, evidence: Quadratic, class_std: float) -> GainPrior:
     """One spread for each family of channels, and a wide one for each channel that stands out of its family."""
-    wide = np.array([WIDE_STD.get(role, 0.0) for role in problem.role])
+    wide = _by_role(problem, WIDE_STD)
     std = first_gain_prior(problem, 0.0).std
     std[problem.has_role(Role.VOLTAGE, Role.ANGLE, Role.FLOW, Role.CURRENT)] = class_std
     stands_out = _standing_out(evidence, std, wide)
@@ -116,33 +123,17 @@ def reversed_channels(problem: Problem, evidence: Quadratic, class_std: float) -
     std = first_gain_prior(problem, class_std).std
     signs = marginal(evidence, Prior(std, np.zeros(len(std), bool)), powers)
     turn = np.where(problem.role[powers] == Role.POWER, 2.0, -2.0)
-    moves = _sign_mistakes(problem, powers) * turn
+    moves = problem.sign_mistakes[:, powers] @ sparse.diags_array(turn)
     pulls = moves @ signs.normal
-    cost, gradient = np.einsum("mc,mc->m", pulls, moves) / 2, signs.gradient.copy()
+    cost, gradient = (moves * pulls).sum(axis=1) / 2, signs.gradient.copy()
     flipped = np.zeros(len(powers), bool)
     for _ in range(len(powers)):
         pull = moves @ gradient
         # A reversed sign is a gain of -1 and nothing else: a far larger pull has another cause.
-        plausible = (pull < 4 * cost) & ~(moves[:, flipped] != 0).any(axis=1)
-        benefit = np.where(plausible, pull - cost, 0)
+        benefit = np.where((pull < 4 * cost) & (abs(moves) @ flipped == 0), pull - cost, 0)
         best = int(benefit.argmax())
         if benefit[best] < REVERSAL_EVIDENCE:
             break
-        flipped |= moves[best] != 0
+        flipped[moves[[best]].indices] = True
         gradient -= pulls[best]
     return powers[flipped]
-
-
-def _sign_mistakes(problem: Problem, powers: Array) -> Array:
-    """One row for each set of channels that one mistake reverses: a meter, a phase of it, or all; P, Q or both."""
-    sets: dict[tuple[object, ...], list[int]] = {}
-    for n, position in enumerate(powers):
-        channel = problem.channel(position)
-        for scope in ((), (channel.element_type,), (channel.meter,), (channel.meter, channel.phase)):
-            for kinds in ("pq", channel.kind):
-                sets.setdefault((*scope, kinds), []).append(n)
-    unique = sorted({tuple(members) for members in sets.values()})
-    moves = np.zeros((len(unique), len(powers)))
-    for row, members in enumerate(unique):
-        moves[row, members] = 1
-    return moves

@@ -1,7 +1,8 @@
 """The fit itself: passes over the readings, each followed by what it teaches, until nothing moves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -24,6 +25,8 @@ SMALL_PROBLEM = 1_000_000  # steps × channels², up to which every step gets it
 # Far from the solution, the linearisation's error is a share of the misfit and swamps the noise. The data are
 # then weighted down until the misfit that the impedances can remove is no larger than this chi-square.
 TRUSTED_FOR_EVIDENCE, TRUSTED_FOR_STEP = 2e3, 1e6
+CLOSE = 3.0  # squared deviations by which each unknown last moved
+EVIDENCE_STD = 1.0  # the widest prior of a line that still tells a reversed sign from a negative impedance
 SLOW_PASSES = 6  # of little progress, after which it does in any problem
 
 
@@ -54,7 +57,7 @@ class Fit:
             np.concatenate([parameters.prior_std, self.gain_prior.std]),
             np.concatenate([parameters.is_factor, np.zeros(n_channels, bool)]),
         )
-        self.x = self.prior.centre
+        self.x = self.prior.centre * self.states.start_factor
         self.iterations, self.converged = 0, False
         # The direction of a current swings too much for steps to share the derivative of its magnitude.
         self.share_linearisation(n_steps * n_channels**2 > SMALL_PROBLEM and Role.CURRENT not in problem.role)
@@ -69,10 +72,12 @@ class Fit:
         start_trial(self.states)
         while self.iterations < self.settings.max_iterations and not self.converged:
             is_first = self.iterations == 0
-            self.sweep(Outliers.POWER_SPIKES if is_first else Outliers.ALL)
+            # Close to the solution, an earlier normal matrix serves for a step, but not as evidence of faults.
+            is_close = self.is_shared and self.iterations > 1 and not slow_passes and last_size < CLOSE * len(self.x)
+            self.sweep(Outliers.POWER_SPIKES if is_first else Outliers.ALL, keep_normal=is_close)
             may_repair = self.iterations > self.settings.passes_before_repairs
-            removable = newton_decrement(self.quadratic, self.prior, self.x)
-            if not priors_are_final and (repair := self._weigh_gains(removable, may_repair)):
+            removable = 0.0 if is_close else newton_decrement(self.quadratic, self.prior, self.x)
+            if not (priors_are_final or is_close) and (repair := self._weigh_gains(removable, may_repair)):
                 return repair
             size = self._step(self.quadratic.tempered(max(1.0, removable / TRUSTED_FOR_STEP)), is_first)
             if is_first:
@@ -100,17 +105,19 @@ class Fit:
             last_size = max(size, 1e-30)
         return None
 
-    def sweep(self, search: Outliers) -> None:
+    def sweep(self, search: Outliers, keep_normal: bool = False) -> None:
         """One pass. Where the load flow fails, go back towards the last point, or at first towards zero."""
         safe = self.sums.at if self.iterations else np.zeros(len(self.x))
         self.iterations += 1
+        normal = self.sums.normal if keep_normal else None
         for _ in range(12):
             try:
-                self.sums = self.accumulator.sweep(self.x, self.blocks, self.is_shared, search)
+                self.sums = self.accumulator.sweep(self.x, self.blocks, self.is_shared, search, normal)
             except Diverged:
                 self.x = safe + (self.x - safe) / 2
             else:
-                self.quadratic = self.sums.quadratic()
+                whole = self.quadratic.normal if keep_normal else reduce(np.add, self.sums.normal)
+                self.quadratic = Quadratic(self.x, whole, self.sums.gradient.sum(axis=0))
                 self.settings.on_iteration()
                 return
         raise EstimationError(
@@ -123,7 +130,8 @@ class Fit:
         problem, class_std = self.problem, self.settings.class_std
         noise = (self.sums.chi_square - removable) / max(self.sums.redundancy[problem.is_reading].sum(), 1.0)
         quadratic = self.quadratic.tempered(max(1.0, noise, removable / TRUSTED_FOR_EVIDENCE))
-        evidence = marginal(quadratic, self.first_prior, np.arange(len(self.x))[self.gains])
+        prior = replace(self.first_prior, std=np.minimum(self.first_prior.std, EVIDENCE_STD))
+        evidence = marginal(quadratic, prior, np.arange(len(self.x))[self.gains])
         if may_repair and len(channels := reversed_channels(problem, evidence, class_std)):
             # A meter on the wrong phase sees its own power lower another phase, which looks reversed too.
             return find_wrong_phases(self) or reversal(problem, channels)

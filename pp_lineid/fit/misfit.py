@@ -13,7 +13,8 @@ from pp_lineid.fit.weighting import Weighting
 
 OUTLIER_SIGMAS = 5.5
 MOST_OUTLIERS_A_STEP = 8
-SPIKE_SIZE = 3.0  # times a power's usual size
+# A power this far above its channel's 95th percentile pulls hard on the fit, so less evidence unmasks it.
+SPIKE_SIZE, SPIKE_SIGMAS = 1.5, 4.0
 FARTHEST_PU = 0.35  # that a supply or a tap may stray, at steps whose readings hardly see it
 TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered powers as they were read
 
@@ -74,34 +75,32 @@ def measure(
     sensitivity, variance = network.linearise(flow.mean() if is_shared else flow), states.variance(steps)
 
     outlier = states.outlier[steps] if search is Outliers.KNOWN else np.zeros(misfit.shape, bool)
+    is_high = (problem.role == Role.POWER) & (np.abs(value) > SPIKE_SIZE * states.high_value)
     for attempt in range(MOST_OUTLIERS_A_STEP + 1):
         if outlier.any():
             misfit[:, :m][outlier[:, :m]] = 0.0
-            wide = np.where(np.arange(len(gains)) < m, np.inf, (np.abs(value) + 30 * states.usual_size) ** 2)
+            wide = np.where(np.arange(len(gains)) < m, np.inf, (np.abs(value) + 10 * states.high_value) ** 2)
             variance[outlier] = wide[outlier]
         weighting = Weighting(sensitivity.to_inputs, variance, is_shared and states.step_scale is None)
         whitened, score = weighting.weigh(misfit)
         if search is Outliers.KNOWN or attempt == MOST_OUTLIERS_A_STEP:
             break
-        checked = problem.is_reading & ~unread & ~outlier
-        eligible = None
-        if search is Outliers.POWER_SPIKES:
-            eligible = (problem.role == Role.POWER) & (np.abs(value) > SPIKE_SIZE * states.usual_size)
-            eligible &= score * value > 0
-        if not _add_outliers(outlier, score, weighting, checked, eligible):
+        is_spike = is_high & (score * value > 0)  # the other readings say that it is smaller
+        bar = np.where(is_spike, SPIKE_SIGMAS**2, OUTLIER_SIGMAS**2 if search is Outliers.ALL else np.inf)
+        if not _add_outliers(outlier, score, weighting, problem.is_reading & ~unread & ~outlier, bar):
             break
     states.outlier[steps] = outlier
     return Misfit(steps, flow, sensitivity, weighting, predicted, misfit, whitened, score)
 
 
 def _add_outliers(
-    outlier: Array, score: Array, weighting: Weighting, checked: Array, eligible: Array | None
+    outlier: Array, score: Array, weighting: Weighting, checked: Array, bar: Array
 ) -> bool:
     """Mark the worst reading of each step, since one bad reading makes its neighbours look bad too."""
     checked = checked & (weighting.leverage * weighting.variance > 1e-9)
     squared = np.divide(score**2, weighting.leverage, out=np.zeros_like(score), where=checked)
-    ranked = squared if eligible is None else squared * eligible
-    suspect = np.flatnonzero(ranked.max(axis=0) > OUTLIER_SIGMAS**2)
+    ranked = squared / bar
+    suspect = np.flatnonzero(ranked.max(axis=0) > 1)
     if not len(suspect):
         return False
     # A channel that fits badly at most steps has another fault, or the model is still far off.
@@ -109,7 +108,7 @@ def _add_outliers(
     ranked, usual = ranked[:, suspect], np.maximum(np.median(peers, axis=0) / 0.455, 1.0)
     # A wrong power and a wrong voltage at the end of a line look alike. The voltage is cheaper to lose.
     is_output = suspect < weighting.mixing.shape[1]
-    rank = np.where(ranked > OUTLIER_SIGMAS**2 * usual, ranked * np.where(is_output, 1.0, 0.9), 0)
+    rank = np.where(ranked > usual, ranked * np.where(is_output, 1.0, 0.9), 0)
     steps = np.flatnonzero(rank.any(axis=1))
     outlier[steps, suspect[rank[steps].argmax(axis=1)]] = True
     return bool(len(steps))

@@ -29,11 +29,14 @@ def end_trial(states: States, sums: Sums) -> None:
 def review_movement(states: States, sums: Sums, may_hold: bool) -> bool:
     """For a settled fit. Says whether anything changed."""
     problem, ratio, is_free = states.problem, noise_ratios(sums), states.extra_variance > 0
-    is_seen = sums.leverage > 1e-4 * sums.leverage[: problem.n_outputs].min()
+    is_seen = sums.leverage > 1e-3 * np.median(sums.leverage[problem.role == Role.VOLTAGE])
     moves = _optional(states) & ~is_free & is_seen & stands_out(sums, voltage_misfit(states, sums), 1.5)
     moves &= ratio > 0.8 * ratio[: problem.n_outputs].max()  # else it is one meter's fault
     if moves.any():
-        states.free(moves & (ratio > 0.5 * ratio[moves].max()))
+        moves &= ratio > 0.5 * ratio[moves].max()
+        if Role.UNBALANCE in problem.role[moves]:  # its parts move together
+            moves |= problem.role == Role.UNBALANCE
+        states.free(moves)
         return True
     rests = _optional(states) & is_free & (_movement_variance(states, sums, 1.3) < 0) & may_hold
     states.hold(rests)

@@ -169,7 +169,11 @@ def covariance(normal: Array, prior: Prior, x: Array) -> Array:
         inverse = lapack.dpotri(
             cholesky(scaled_hessian(normal[free][:, free], prior.scale(x)[free])), lower=True
         )[0]
-        inverse += np.tril(inverse, -1).T
+        diagonal = inverse.diagonal().copy()
+        inverse = inverse + inverse.T
+        np.fill_diagonal(inverse, diagonal)
+        if len(free) == len(x):
+            return inverse
         result[np.ix_(free, free)] = inverse
     return result
 
@@ -183,11 +187,13 @@ def marginal(quadratic: Quadratic, prior: Prior, kept: Array) -> Quadratic:
     x = np.where(is_other | (prior.std > 0), x, prior.centre)
     scale, gradient, rows = prior.scale(x)[others], quadratic.gradient_at(x), quadratic.normal[others]
     normal = quadratic.normal[kept][:, kept]
+    # The tangent of a log-normal prior far below its centre would pull a factor to several times its size.
+    deviation = np.maximum(prior.deviation(x), np.where(prior.is_factor, -0.5 / np.maximum(prior.std, 1e-9), -np.inf))
     if not len(others):
         return Quadratic(x[kept], normal, gradient[kept])
     factor = cholesky(scaled_hessian(rows[:, others], scale))
     right = np.column_stack(
-        [rows[:, kept] * scale[:, None], scale * gradient[others] - prior.deviation(x)[others]]
+        [rows[:, kept] * scale[:, None], scale * gradient[others] - deviation[others]]
     )
     solved = lapack.dtrtrs(factor, right, lower=True)[0]
     explained = solved.T @ solved

@@ -6,6 +6,7 @@ Everything uncertain is a *channel*. Inputs (powers, supply voltages, taps) driv
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -86,7 +87,20 @@ class Problem:
         return self.column >= 0
 
     def has_role(self, *roles: Role) -> Array:
-        return np.isin(self.role, roles)
+        return np.array([role in roles for role in Role])[self.role]
 
-    def channel(self, position: int) -> Channel:
+    def channel(self, position: int | np.integer) -> Channel:
         return self.readings.channels[self.column[position]]
+
+    @cached_property
+    def sign_mistakes(self) -> sparse.csr_array:
+        """A row for each set of channels that one mistake reverses: P, Q or both; of a phase, a meter or all."""
+        sets: dict[tuple[object, ...], list[int]] = {}
+        for position in np.flatnonzero(self.has_role(Role.POWER, Role.FLOW)).tolist():
+            kind, *place = self.channel(position)
+            for scope in (0, 1, 3, 4):
+                for kinds in ("pq", kind):
+                    sets.setdefault((*place[:scope], kinds), []).append(position)
+        rows = sorted({tuple(members) for members in sets.values()})
+        columns, starts = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        return sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(rows), len(self.role)))

@@ -22,7 +22,8 @@ class States:
         self.has_sources = np.zeros(n_steps, bool)
         self.is_additive = problem.has_role(Role.ANGLE) | (problem.role >= Role.SUPPLY)
         self.is_power = problem.has_role(Role.POWER, Role.GUESSED_POWER)[problem.n_outputs :]
-        self.usual_size = np.abs(problem.value[:: n_steps // 500 + 1]).mean(axis=0)
+        sample = np.sort(np.abs(problem.value[:: n_steps // 500 + 1]), axis=0)
+        self.high_value = sample[int(0.95 * len(sample))]
         self.least_noise_pu = np.sqrt(problem.variance[:, problem.role <= Role.ANGLE].min())
         self.always_free = problem.starts_free.copy()
         self._start_supplies()
@@ -32,9 +33,11 @@ class States:
     def _start_supplies(self) -> None:
         """Move each supply to what the meters see, so that the first linearisation is near the truth."""
         problem, m = self.problem, self.problem.n_outputs
-        network = Network(problem, Impedances(1e-3 * problem.circuit.grid.lines.z_ohm))
+        network = Network(problem, Impedances(problem.circuit.grid.lines.z_ohm))
         per_source = network.probe_per_source[problem.outputs.a]
-        no_load = per_source @ network.setpoints(np.where(self.is_power, 0.0, problem.value[:1, m:]))[0]
+        idle = network.setpoints(np.where(self.is_power, 0.0, problem.value[:1, m:]))
+        no_load = per_source @ idle[0]
+        self.start_factor = self._start_factor(network, idle, no_load)
         reach = np.abs(per_source[:, problem.ports.n_loads + problem.ports.n_taps :])
         reach = reach.reshape(m, -1, problem.circuit.k).sum(axis=2) * (problem.role[:m, None] == Role.VOLTAGE)
         total = ~problem.unread[:, :m] @ reach
@@ -49,6 +52,19 @@ class States:
             if np.abs(reference).max() > TURNING_RAD:
                 problem.value[:, angles] -= reference[:, None]
                 self.always_free |= problem.role == Role.SUPPLY_ANGLE
+
+    def _start_factor(self, network: Network, idle: Array, no_load: Array) -> float:
+        """Below 1 if the record predicts far larger differences between the voltages than are read."""
+        problem, m = self.problem, self.problem.n_outputs
+        steps, voltages = slice(None, None, len(problem.value) // 60 + 1), np.flatnonzero(problem.role == Role.VOLTAGE)
+        setpoint = network.setpoints(problem.value[steps, m:] * self.is_power)
+        sources = network.sources(setpoint, idle @ network.sensed_per_source.T)
+        drop = (sources @ network.probe_per_source[problem.outputs.a[voltages]].T / no_load[voltages]).real
+        read = problem.value[steps, voltages] / np.abs(no_load[voltages])
+        predicted, seen = (
+            np.ma.masked_array(values, problem.unread[steps, voltages]).var(axis=1).mean() for values in (drop, read)
+        )
+        return float(np.sqrt(seen / predicted)) if 0 < 9 * seen < predicted else 1.0
 
     def free(self, channels: Array, widest: float = np.inf) -> None:
         widest = min(widest, max(0.1, 1e4 * self.least_noise_pu))  # beyond, rounding would swamp the state

@@ -10,10 +10,11 @@ from pp_lineid.fit.circuit import Circuit, reduce_grid
 from pp_lineid.fit.injections import Injection, Injections, find_injections
 from pp_lineid.fit.problem import Outputs, Ports, Problem, Role
 from pp_lineid.fit.series import Source, fill_series
-from pp_lineid.grid.model import Grid
+from pp_lineid.grid.model import Grid, components
 from pp_lineid.readings.model import Channel, Readings
 
 Vector = tuple[tuple[int, complex], ...]  # sparse: (position among the circuit's unknowns, coefficient)
+Port = tuple[Vector, Vector]  # what it drives, and what it senses
 
 
 class _Output(NamedTuple):
@@ -41,7 +42,7 @@ class _Wiring:
         self.circuit, self.grid, self.k = circuit, circuit.grid, circuit.k
         self.readings, self.found = readings, found
         self.probes: dict[Vector, int] = {}
-        self.ports: dict[tuple[Vector, Vector], int] = {}  # (drive, sense) -> number
+        self.ports: dict[Port, int] = {}
         self.inputs: list[Source] = []
         self.setpoints: list[tuple[int, int, complex]] = []  # port, input, coefficient
         self.positive = ROTATION[: self.k]
@@ -50,7 +51,7 @@ class _Wiring:
         for position, injection in enumerate(self.found.injections):
             self._add_injection(position, injection)
         n_loads = len(self.ports)
-        for branch in np.flatnonzero(self.circuit.branches.is_transformer):
+        for branch in self._transformers_with_a_visible_ratio():
             self._add_tap(branch)
         n_taps = len(self.ports) - n_loads
         supplies = range(len(self.grid.supply_node))
@@ -105,7 +106,7 @@ class _Wiring:
     def _node(self, bus: int) -> int:
         return self.circuit.node[self.grid.node_of_bus[bus]]
 
-    def _add_input(self, source: Source, ports: list[tuple[Vector, Vector]], coefficients: Array) -> None:
+    def _add_input(self, source: Source, ports: list[Port], coefficients: Array) -> None:
         for port, coefficient in zip(ports, coefficients, strict=True):
             if coefficient:
                 number = self.ports.setdefault(port, len(self.ports))
@@ -124,6 +125,20 @@ class _Wiring:
             source = Source(role, owner, column, injection.sign / self.grid.base_mva, position, unit == 1j)
             self._add_input(source, ports, unit * injection.share)
 
+    def _transformers_with_a_visible_ratio(self) -> list[int]:
+        """A voltage level without a voltage meter hides the ratio of one of its transformers."""
+        branches = self.circuit.branches
+        level = components(self.circuit.n_nodes, branches.ends[~branches.is_transformer])
+        read = [self._node(channel.element) for channel in self.readings.channels if channel.kind == "v"]
+        level[np.isin(level, level[read])] = -1
+        visible = []
+        for branch in np.flatnonzero(branches.is_transformer).tolist():
+            low, high = sorted(level[branches.ends[branch]])
+            level[level == high] = low
+            if low == high:
+                visible.append(branch)
+        return visible
+
     def _add_tap(self, branch: int) -> None:
         """A ratio larger by t adds t times the voltage behind the windings, and draws t times the current."""
         branches, block = self.circuit.branches, self.circuit.branch_block(branch)
@@ -138,7 +153,7 @@ class _Wiring:
     def _add_supply(self, supply: int) -> None:
         grid_node, phasor = self.grid.supply_node[supply], self.grid.supply_v[supply]
         owner, turn = ("bus", self.grid.bus_of_node.get(grid_node, -1)), phasor / abs(phasor)
-        ports = [(self._vector(self.circuit.supply_block(supply), unit), ()) for unit in np.eye(self.k)]
+        ports: list[Port] = [(self._vector(self.circuit.supply_block(supply), unit), ()) for unit in np.eye(self.k)]
         self._add_input(
             Source(Role.SUPPLY, owner, recorded=abs(phasor), is_free=True), ports, turn * self.positive
         )

@@ -120,9 +120,7 @@ def zone_data(grid: Grid, readings: Readings, zone: Zone, feeds: list[Feed]) -> 
 def feed_of(zone: Zone, fit: Fit) -> Feed:
     problem, sums = fit.problem, fit.sums
     role = problem.role[problem.n_outputs :]
-    # The ratio's error cannot be told from the supply's level, so it stays in the voltage, as a meter's would.
-    ratio = 1 + fit.states.inputs[:, role == Role.TAP].mean(axis=1)
-    voltage = fit.states.inputs[:, role == Role.SUPPLY][:, 0] * ratio
+    voltage = fit.states.inputs[:, role == Role.SUPPLY][:, 0]  # a wrong tap is in it, like a meter's error
     variance = np.nan_to_num(sums.input_variance, nan=1.0).astype(float)
     power = sums.supply_power[:, 0] * problem.circuit.grid.base_mva
     p_std, q_std = (

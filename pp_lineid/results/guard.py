@@ -8,7 +8,7 @@ from pp_lineid.fit.validation import Validation
 from pp_lineid.methods.base import Estimate
 from pp_lineid.results.tables import rms
 
-IMPLAUSIBLE_FACTOR = 8.0  # for the median line; whole records are not that wrong, but units are
+IMPLAUSIBLE_FOR_MOST, IMPLAUSIBLE_FOR_ANY = 8.0, 50.0  # factors: records are not that wrong, but units are
 
 
 def objection(
@@ -32,14 +32,15 @@ def objection(
             f"it predicts {steps} worse than the record (voltage error {1e3 * after:.4g} against "
             f"{1e3 * before:.4g} thousandths of a pu). The record may be right already, or the readings too few."
         )
-    seen = changed[changed.status == "estimated"]
-    seen = seen if len(seen) else changed
-    factor = np.median(np.hypot(seen.r_ohm, seen.x_ohm) / np.hypot(seen.r_recorded_ohm, seen.x_recorded_ohm))
-    if trusts_record and len(seen) > 2 and not 1 / IMPLAUSIBLE_FACTOR < factor < IMPLAUSIBLE_FACTOR:
+    factor = np.hypot(changed.r_ohm, changed.x_ohm) / np.hypot(changed.r_recorded_ohm, changed.x_recorded_ohm)
+    seen = factor[changed.status == "estimated"]
+    is_all_off = len(seen) > 2 and abs(np.log(seen.median())) > np.log(IMPLAUSIBLE_FOR_MOST)
+    if (trusts_record and (is_all_off or factor.max() > IMPLAUSIBLE_FOR_ANY)) or factor.median() < 1e-3:
+        worst = np.abs(np.log(factor)).idxmax()
         return (
-            f"most lines come out at {factor:.2g} times their record, which points to powers in the wrong unit "
-            "(they must be MW and Mvar) or to voltages of another grid. If the record is that wrong, "
-            "use prior_std=None."
+            f"line {worst} comes out at {factor[worst]:.2g} times its record. That points to powers in the wrong "
+            "unit (they must be MW and Mvar), an open switch, or readings of another grid. If the record is "
+            "that wrong, use prior_std=None."
         )
     return None
 

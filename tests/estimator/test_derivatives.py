@@ -6,11 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pp_lineid.estimation import prepare
-from pp_lineid.fit import normal
+from pp_lineid.fit import jacobian
 from pp_lineid.fit.misfit import Outliers, measure
 from pp_lineid.fit.weighting import Weighting
 from pp_lineid.methods.joint import Options, start_fit
-from tests.estimator.cases import feeder
 from tests.truth import balanced, nets, unbalanced
 from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise, channels, phase_meters, smart_meters
@@ -60,23 +59,26 @@ def test_the_jacobian_matches_finite_differences(build, params):
     network = accumulator.network(x)
     fit.states.inputs = inputs
     found = measure(fit.states, network, x[n:], steps, is_shared=False)
-    responses, features, _ = accumulator.terms(network, found, inputs, x[n:])
-    by_slot = np.linalg.solve(found.weighting.whitener, np.einsum("stw,tmsw->tms", features, responses))
+    derivatives = accumulator.jacobian(network, found, inputs, x[n:])
+    whitened = derivatives.transposed()
+    np.testing.assert_allclose(derivatives.gradient(found.whitened), whitened @ found.whitened.ravel(), atol=1e-5)
+    by_weight = np.linalg.solve(found.weighting.whitener, whitened[:n].T.reshape(4, -1, n))
     for _ in range(3):
         move = rng.standard_normal(len(x))
         expected = (predicted(x + 1e-5 * move, inputs) - predicted(x - 1e-5 * move, inputs)) / 2e-5
-        np.testing.assert_allclose(by_slot @ move[accumulator.slots.weight], expected, rtol=1e-3, atol=1e-7)
+        np.testing.assert_allclose(by_weight @ move[:n], expected, rtol=1e-3, atol=1e-7)
         move = rng.standard_normal(inputs.shape[1]) * np.where(fit.states.is_power, 1e-3, 0.1)
-        expected = (predicted(x, inputs + 1e-4 * move) - predicted(x, inputs - 1e-4 * move)) / 2e-4
+        expected = (predicted(x, inputs + 1e-5 * move) - predicted(x, inputs - 1e-5 * move)) / 2e-5
         np.testing.assert_allclose(found.sensitivity.to_inputs @ move, expected, rtol=1e-3, atol=1e-7)
 
 
-def test_both_ways_to_the_normal_equations_agree(monkeypatch):
-    case, sums = feeder(), []
-    readings = case.readings().sample(frac=0.95, random_state=0)
+@pytest.mark.parametrize(("build", "params"), [(balanced_mesh, "length"), (unbalanced_mesh, "matrix")])
+def test_both_ways_to_the_normal_equations_agree(monkeypatch, build, params):
+    (net, table), sums = build(), []
+    readings = add_noise(table).sample(frac=0.95, random_state=0)
     for cost in (0, np.inf):
-        monkeypatch.setattr(normal, "ELEMENTWISE_COST", cost)
-        fit = started(case.record, readings, "rx")
+        monkeypatch.setattr(jacobian, "ELEMENTWISE_COST", cost)
+        fit = started(net, readings, params)
         fit.share_linearisation(True)
         fit.sweep(Outliers.KNOWN)
         sums.append(fit.quadratic)

@@ -11,7 +11,7 @@ import pytest
 from tests.estimator.cases import Case, case_of, feeder, found, line_ohm, rows, z_scores
 from tests.truth import balanced, nets
 from tests.truth.profiles import make_profiles
-from tests.truth.readings import channels, rms_difference, smart_meters
+from tests.truth.readings import channels, smart_meters
 
 HARMLESS = {"add_meter", "gaps"}
 CUSTOMERS = list(range(14, 26))
@@ -94,22 +94,20 @@ def test_whole_volts():
 
 
 def test_a_large_unmetered_pv_plant_does_not_pass_for_impedance():
+    """The plant hides part of the lines that lead to it, so one record may be lucky. Six are not."""
     true_net = nets.lv_feeder()
     pp.create_sgen(true_net, 21, p_mw=0.06)
-    case = case_of(true_net, 672)
-    result = case.fit(case.readings()[~rows(case.exact, "v p q", [15, 21])])
-    assert "unmetered" in set(result.findings.kind)
-    assert np.abs(z_scores(result, true_net)).max() < 3
-    net, unseen, metered = (
-        case.net(),
-        make_profiles(true_net, 48, seed=99),
-        channels("v", "bus", result.paths.index),
-    )
-    result.apply(net)
-    truth, before, after = (
-        balanced.simulate_fast(each, unseen, metered) for each in (true_net, case.record, net)
-    )
-    assert rms_difference(after, truth) < 0.5 * rms_difference(before, truth)
+    exact, scores, before, after = case_of(true_net, 672).exact, [], [], []
+    for seed in range(6):
+        case = Case(true_net, nets.with_wrong_impedances(true_net, seed=seed), exact)
+        result = case.fit(case.readings(seed=seed)[~rows(exact, "v p q", [15, 21])])
+        assert "unmetered" in set(result.findings.kind)
+        assert result.lines.status[19] == "unobservable"
+        scores += z_scores(result, true_net).tolist()
+        before += (result.lines.r_recorded_ohm - np.real(line_ohm(true_net))).drop([13, 19]).tolist()
+        after += (result.lines.r_ohm - np.real(line_ohm(true_net))).drop([13, 19]).tolist()
+    assert np.sqrt(np.mean(np.square(scores))) < 1.15
+    assert np.linalg.norm(after) < 0.6 * np.linalg.norm(before)
 
 
 def test_power_at_the_feeder_head_makes_up_for_a_missing_meter():

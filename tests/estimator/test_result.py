@@ -81,10 +81,10 @@ def test_lines_in_series_share_one_factor(chain):
 
 def test_what_the_readings_cannot_see_is_left_alone(chain):
     result, net = chain.fit(), chain.net()
-    assert result.lines.status.tolist() == ["estimated"] * 4 + ["unobservable"] * 2
+    assert result.lines.status.tolist() == ["estimated"] * 4 + ["unobservable", "weak"]  # losses show a trace of line 5
     result.apply(net)
-    assert net.line.r_ohm_per_km[[4, 5]].equals(chain.record.line.r_ohm_per_km[[4, 5]])
-    np.testing.assert_allclose(result.lines.r_std_ohm[[4, 5]], 0.3 * result.lines.r_recorded_ohm[[4, 5]])
+    assert net.line.r_ohm_per_km[4] == chain.record.line.r_ohm_per_km[4]
+    np.testing.assert_allclose(result.lines.r_std_ohm[4], 0.3 * result.lines.r_recorded_ohm[4])
 
 
 def test_the_meter_that_is_advised_does_help(chain):
