@@ -25,6 +25,8 @@ class Layout:
         n_slots, self.n_sites, self.n_channels = len(slots.block), len(slots.sites) // self.k, n_channels
         self.of_slots = sparse.csr_array((np.ones(n_slots), (slots.weight, range(n_slots))), (n_weights, n_slots))
         self.is_slot_per_weight = np.array_equal(slots.weight, np.arange(n_weights))
+        # Re(a @ B @ b) is a @ this @ b, with real and imaginary parts interleaved.
+        self.real_slots = np.kron(slots.matrix.real, [[1, 0], [0, -1]]) - np.kron(slots.matrix.imag, [[0, 1], [1, 0]])
         # The slots again, padded to the same number at each site, so that one batched product serves them all.
         order = np.argsort(slots.block, kind="stable")
         rank = np.empty(n_slots, int)
@@ -60,13 +62,19 @@ class Jacobian:
         return np.concatenate([self.layout.real_part(entries[..., None])[:, 0], gains])
 
     def add_normal(self, normal: Array) -> None:
-        layout, weighting = self.layout, self.weighting
-        n_rows, n_columns = len(self.flow) * self.response.shape[1], len(layout.slots.block) + layout.n_channels
-        if len(self.response) > 1 or ELEMENTWISE_COST * (layout.n_sites * layout.k**2) ** 2 > n_rows * n_columns**2:
-            rows = self.transposed()
+        layout, weighting, p = self.layout, self.weighting, self.layout.n_weights
+        if len(self.response) > 1:
+            gains = self.size.T[:, :, None] * weighting.mixing.transpose(2, 0, 1)
+            rows = np.vstack([self.by_weight(), gains.reshape(len(gains), -1)])
             normal += rows @ rows.T
-        else:
-            self._add_gram_products(normal)
+            return
+        mixing = weighting.mixing[0]
+        normal[p:, p:] += (mixing.T @ mixing) * (self.size.T @ self.size)
+        if p:
+            cross = self._weights_with_gains()
+            normal[:p, p:] += cross
+            normal[p:, :p] += cross.T
+            normal[:p, :p] += self._weights_with_weights()
         if len(weighting.removed):
             step, n, k = weighting.removed_step, layout.n_sites, layout.k
             response = (weighting.removed @ self.response[0].view(float)).view(complex).T.reshape(n, k, 1, len(step))
@@ -74,34 +82,32 @@ class Jacobian:
             rows = np.vstack([lines, (weighting.removed @ weighting.mixing[0] * self.size[step]).T])
             normal -= rows @ rows.T
 
-    def transposed(self) -> Array:
-        """J' itself: by unknown, and by step and output."""
-        layout, slots, (n_points, m, _), n_steps = self.layout, self.layout.slots, self.response.shape, len(self.flow)
+    def by_weight(self) -> Array:
+        """The weights' part of J' itself: by weight, and by step and output."""
+        layout, slots, n_steps = self.layout, self.layout.slots, len(self.flow)
+        n_points, m, _ = self.response.shape
         flow = self.flow.reshape(n_steps, layout.n_sites, layout.k).swapaxes(0, 1)[slots.block]
         terms = (flow @ slots.matrix.swapaxes(1, 2)).conj().view(float)
-        response = self.response.view(float).reshape(n_points, m, layout.n_sites, 2 * layout.k)[:, :, slots.block]
-        rows = np.empty((layout.n_weights + layout.n_channels, n_steps, m))
-        by_slot = rows[: layout.n_weights] if layout.is_slot_per_weight else np.empty((len(terms), n_steps, m))
+        response = self.response.view(float).reshape(n_points, m, layout.n_sites, 2 * layout.k)
         if n_points == 1:
-            np.matmul(terms, response[0].transpose(1, 2, 0), out=by_slot)
+            rows = terms @ response[0].transpose(1, 2, 0)[slots.block]
         else:
-            np.einsum("stw,tmsw->stm", terms, response, out=by_slot)
-        np.multiply(self.size.T[:, :, None], self.weighting.mixing.transpose(2, 0, 1), out=rows[layout.n_weights :])
-        rows = rows.reshape(len(rows), n_steps * m)
-        if not layout.is_slot_per_weight:
-            rows[: layout.n_weights] = layout.of_slots @ by_slot.reshape(len(terms), n_steps * m)
-        return rows
+            rows = np.einsum("stw,tmsw->stm", terms, response[:, :, slots.block])
+        return layout.to_weights(rows.reshape(len(terms), n_steps * m))
 
-    def _add_gram_products(self, normal: Array) -> None:
-        layout, response, mixing = self.layout, self.response[0], self.weighting.mixing[0]
-        n, k, p = layout.n_sites, layout.k, layout.n_weights
-        normal[p:, p:] += (mixing.T @ mixing) * (self.size.T @ self.size)
-        if not n:
-            return
-        with_gains = (response.T @ mixing).reshape(n, k, 1, -1) * (self.flow.T @ self.size).reshape(n, 1, k, -1)
-        cross = layout.real_part(with_gains)
-        normal[:p, p:] += cross
-        normal[p:, :p] += cross.T
+    def _weights_with_gains(self) -> Array:
+        shape, mixing = (self.layout.n_sites, 2 * self.layout.k, self.size.shape[1]), self.weighting.mixing[0]
+        responses = (self.response[0].view(float).T @ mixing).reshape(shape)
+        flows = (self.flow.view(float).T @ self.size).reshape(shape)
+        slots = self.layout.slots
+        by_slot = np.einsum("sic,sic->sc", responses[slots.block], self.layout.real_slots @ flows[slots.block])
+        return self.layout.to_weights(by_slot)
+
+    def _weights_with_weights(self) -> Array:
+        layout, response, n, k = self.layout, self.response[0], self.layout.n_sites, self.layout.k
+        if len(self.flow) * len(response) * len(layout.slots.block) ** 2 < ELEMENTWISE_COST * (n * k * k) ** 2:
+            rows = self.by_weight()
+            return rows @ rows.T
         # Re(a) Re(b) = Re(a b + conj(a) b) / 2, and so there are two products: plain and conjugate.
         grams = [(response.T @ response / 2, self.flow.T @ self.flow)]
         grams.append((response.conj().T @ response / 2, self.flow.conj().T @ self.flow))
@@ -114,4 +120,4 @@ class Jacobian:
             np.multiply(a, b, out=products[:, half])
         left = (matrices @ products.reshape(n, 2 * k * k, -1)).reshape(-1, n * k * k)
         left = layout.to_weights(left[layout.padded_row])
-        normal[:p, :p] += layout.real_part(left.T)
+        return layout.real_part(left.T)

@@ -82,9 +82,8 @@ class Fit:
             size = self._step(self.quadratic.tempered(max(1.0, removable / TRUSTED_FOR_STEP)), is_first)
             if is_first:
                 end_trial(self.states, self.sums)
-            elif size < max(
-                0.02 * self.sums.chi_square, 2.0
-            ):  # settled: the residuals show the data's faults
+            elif size < max(0.02 * self.sums.chi_square, 2.0):
+                # Settled: the residuals now show the faults of the data and of the noise model.
                 n_fitted = np.sum(1 - self.share_left.diagonal()[self.prior.std > 0])
                 reviews += 1
                 moved = review_movement(self.states, self.sums, may_hold=reviews == 1)

@@ -22,7 +22,7 @@ UNSUPPORTED_TABLES = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
 RUNPP_DEFAULTS = {
     "algorithm": "nr",
     "calculate_voltage_angles": True,
-    "init": "auto",
+    "init": "flat",
     "max_iteration": "auto",
     "tolerance_mva": 1e-8,
     "trafo_model": "t",

@@ -23,8 +23,10 @@ def numbers(table: pd.DataFrame, column: str, default: Array | float = np.nan) -
     """A column as floats, with `default` where it or a value is missing."""
     if column not in table:
         return np.full(len(table), default, float)
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
-    return np.where(np.isnan(values), default, values)
+    values = table[column].to_numpy()
+    if values.dtype.kind not in "fiu":
+        values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(values), default, values).astype(float, copy=False)
 
 
 def zero_sequence_per_km(line: pd.DataFrame, column: str) -> tuple[Array, Array]:
@@ -87,15 +89,10 @@ def _trafo_zero_sequence(trafo: pd.DataFrame, z1: Array) -> tuple[Array, Array, 
     vk, vkr = numbers(trafo, "vk_percent"), numbers(trafo, "vkr_percent")
     vk0, vkr0 = numbers(trafo, "vk0_percent", 0.0), numbers(trafo, "vkr0_percent", 0.0)
     z0 = z1 * percent(np.where(vk0 > 0, vk0, vk), np.where(vkr0 > 0, vkr0, vkr)) / percent(vk, vkr)
-    group = (
-        trafo["vector_group"].astype(str).str.lower()
-        if "vector_group" in trafo
-        else pd.Series(len(z1) * [""])
-    )
     mag0_rx, hv_share = numbers(trafo, "mag0_rx", 0.0), numbers(trafo, "si0_hv_partial", 0.9)
     z_mag = np.abs(z0) * numbers(trafo, "mag0_percent", 1e12) / 100 * (mag0_rx + 1j) / np.hypot(mag0_rx, 1)
     doubt = -((hv_share * z0) ** 2) / (hv_share * z0 + z_mag + 1e-30)
-    passes = group.str.startswith("ynyn").to_numpy()
+    passes = np.array([str(group).lower().startswith("ynyn") for group in trafo.get("vector_group", [""] * len(z1))])
     return z0, np.where(passes | (np.abs(doubt) < 1e-4 * np.abs(z0)), 0, doubt), passes
 
 

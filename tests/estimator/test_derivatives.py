@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pp_lineid.estimation import prepare
 from pp_lineid.fit import jacobian
-from pp_lineid.fit.misfit import Outliers, measure
+from pp_lineid.fit.misfit import measure
 from pp_lineid.fit.weighting import Weighting
 from pp_lineid.methods.joint import Options, start_fit
 from tests.truth import balanced, nets, unbalanced
@@ -57,34 +57,43 @@ def test_the_jacobian_matches_finite_differences(build, params):
         return network.predict(network.solve(inputs, 1e-14)[0], inputs)
 
     network = accumulator.network(x)
-    fit.states.inputs = inputs
+    fit.states.inputs, fit.states.least_noise_pu = inputs, 0.0  # the load flow is solved to a share of it
     found = measure(fit.states, network, x[n:], steps, is_shared=False)
     derivatives = accumulator.jacobian(network, found, inputs, x[n:])
-    whitened = derivatives.transposed()
-    np.testing.assert_allclose(derivatives.gradient(found.whitened), whitened @ found.whitened.ravel(), atol=1e-5)
-    by_weight = np.linalg.solve(found.weighting.whitener, whitened[:n].T.reshape(4, -1, n))
+    whitened, gradient = derivatives.by_weight(), derivatives.gradient(found.whitened)
+    np.testing.assert_allclose(gradient[:n], whitened @ found.whitened.ravel(), atol=1e-5)
+    by_weight = np.linalg.solve(found.weighting.whitener, whitened.T.reshape(4, -1, n))
     for _ in range(3):
         move = rng.standard_normal(len(x))
         expected = (predicted(x + 1e-5 * move, inputs) - predicted(x - 1e-5 * move, inputs)) / 2e-5
         np.testing.assert_allclose(by_weight @ move[:n], expected, rtol=1e-3, atol=1e-7)
         move = rng.standard_normal(inputs.shape[1]) * np.where(fit.states.is_power, 1e-3, 0.1)
-        expected = (predicted(x, inputs + 1e-5 * move) - predicted(x, inputs - 1e-5 * move)) / 2e-5
+        expected = (predicted(x, inputs + 1e-4 * move) - predicted(x, inputs - 1e-4 * move)) / 2e-4
         np.testing.assert_allclose(found.sensitivity.to_inputs @ move, expected, rtol=1e-3, atol=1e-7)
 
 
 @pytest.mark.parametrize(("build", "params"), [(balanced_mesh, "length"), (unbalanced_mesh, "matrix")])
-def test_both_ways_to_the_normal_equations_agree(monkeypatch, build, params):
-    (net, table), sums = build(), []
-    readings = add_noise(table).sample(frac=0.95, random_state=0)
-    for cost in (0, np.inf):
-        monkeypatch.setattr(jacobian, "ELEMENTWISE_COST", cost)
-        fit = started(net, readings, params)
-        fit.share_linearisation(True)
-        fit.sweep(Outliers.KNOWN)
-        sums.append(fit.quadratic)
-    scale = np.sqrt(sums[0].normal.diagonal().clip(1e-6))
-    np.testing.assert_allclose(*(part.normal / scale / scale[:, None] for part in sums), atol=1e-7)
-    np.testing.assert_allclose(*(part.gradient / scale for part in sums), atol=1e-6)
+@pytest.mark.parametrize("elementwise_cost", [0, np.inf])
+def test_the_gram_products_equal_the_jacobians_own(monkeypatch, build, params, elementwise_cost):
+    monkeypatch.setattr(jacobian, "ELEMENTWISE_COST", elementwise_cost)
+    net, table = build()
+    fit = started(net, add_noise(table).sample(frac=0.95, random_state=0), params)
+    network, gains = fit.accumulator.network(fit.x), fit.x[fit.gains]
+    found = measure(fit.states, network, gains, np.arange(4), is_shared=True)
+    derivatives = fit.accumulator.jacobian(network, found, fit.states.inputs, gains)
+    normal, weighting = np.zeros((len(fit.x), len(fit.x))), found.weighting
+    derivatives.add_normal(normal)
+
+    by_weight = derivatives.by_weight().T.reshape(4, -1, fit.n_weights)
+    rows = np.concatenate([by_weight, weighting.mixing * derivatives.size[:, None]], axis=2)
+    removed = np.einsum("nm,nmu->nu", weighting.removed, rows[weighting.removed_step])
+    whole = np.einsum("tmu,tmv->uv", rows, rows)
+    scale = np.sqrt(np.outer(*2 * [whole.diagonal().clip(1e-6)]))
+    assert len(removed)
+    np.testing.assert_allclose(normal / scale, (whole - removed.T @ removed) / scale, atol=1e-7)
+    np.testing.assert_allclose(
+        derivatives.gradient(found.whitened), np.einsum("tmu,tm->u", rows, found.whitened), atol=1e-5
+    )
 
 
 @given(st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 6))

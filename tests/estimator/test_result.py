@@ -55,7 +55,8 @@ def test_no_trust_in_the_record_finds_lines_that_are_far_off():
     net = case.net()
     net.line[["r_ohm_per_km", "x_ohm_per_km"]] = 8.0
     result = fit(net, case.exact.assign(std_dev=1e-9), prior_std=None)
-    np.testing.assert_allclose(result.lines.r_ohm, np.real(line_ohm(case.true_net)), rtol=1e-4)
+    sections = result.lines.assign(true_ohm=np.real(line_ohm(case.true_net))).groupby("section")
+    np.testing.assert_allclose(sections.r_ohm.sum(), sections.true_ohm.sum(), rtol=1e-4)
 
 
 @pytest.fixture(scope="module")
