@@ -43,7 +43,7 @@ class FitWithPast(Fit):
         self.quadratic = Quadratic(own.at, own.normal + past.normal, own.gradient + past.gradient_at(own.at))
 
 
-def tune(task: Task, memory: Memory, forgetting: float) -> tuple[Estimate, Memory]:
+def tune(task: Task, memory: Memory, forgetting: float, start: str) -> tuple[Estimate, Memory]:
     """The period is first fitted alone, so that a line that has changed is not mistaken for noise."""
 
     def start_from_memory(readings: Readings) -> Fit:
@@ -57,7 +57,7 @@ def tune(task: Task, memory: Memory, forgetting: float) -> tuple[Estimate, Memor
     lasting, names = _lasting_unknowns(alone)
     prior = Prior(alone.prior.std[lasting], alone.prior.is_factor[lasting])
     known = memory.discounted(forgetting).knowing(names, prior)
-    position, start = known.position(names), str(task.readings.time[0])
+    position = known.position(names)
 
     def with_period(past: Memory, quadratic: Quadratic, prior: Prior) -> Memory:
         return past.with_period(placed(_about(quadratic, prior, lasting), position, past.x), start)

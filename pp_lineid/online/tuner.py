@@ -53,17 +53,15 @@ class OnlineTuner:
     ) -> None:
         check_net(net)
         check_choice("rule", rule, ("wls", "sign"))
-        if not (isinstance(forgetting, Real) and 0 < forgetting <= 1):
+        if not (isinstance(forgetting, float | Real) and 0 < forgetting <= 1):
             raise OptionError(f"forgetting must be above 0 and at most 1, like 0.98, not {forgetting!r}.")
-        if not (isinstance(accuracy_class, Real) and 0 < accuracy_class < np.inf):
+        if not (isinstance(accuracy_class, float | Real) and 0 < accuracy_class < np.inf):
             raise OptionError(f"accuracy_class must be above zero, in per cent, not {accuracy_class!r}.")
         self.net, self.rule, self.periods = net, rule, 0
         self._forgetting, self._accuracy_class = float(forgetting), float(accuracy_class)
         self._prior_std = pd.Series(_prior_by_line(net.line.index, lines, prior_std), net.line.index)
         # A line that is added to the net later is held if the lines were named.
-        uniform = (
-            np.inf if prior_std is None else prior_std if isinstance(prior_std, Real) else DEFAULT_PRIOR_STD
-        )
+        uniform = np.inf if prior_std is None else prior_std if np.ndim(prior_std) == 0 else DEFAULT_PRIOR_STD
         self._new_line_std = float(uniform) if lines is None else 0.0
         self._last_time: str | None = None
         self._memory, self._signs = Memory.empty(), SignState.start(len(net.line))
@@ -84,7 +82,9 @@ class OnlineTuner:
         if is_sign:
             estimate, signs = self._by_signs(task, signs)
         else:
-            estimate, memory = recursive.tune(task, memory, self._forgetting)
+            time = task.readings.time
+            start = str(time[0]) if time.dtype.kind == "M" else f"step {time[0]} of period {self.periods + 1}"
+            estimate, memory = recursive.tune(task, memory, self._forgetting, start)
         assert estimate.validation is not None
         estimate.details["periods"] = self.periods + 1
         result = assemble(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
@@ -13,7 +13,7 @@ from pp_lineid.online.tuner import OnlineTuner
 from pp_lineid.results.result import LineIdResult
 
 RESULT_COLUMNS = {"vm_pu": "v", "p_mw": "p", "q_mvar": "q"}
-Source = pd.DataFrame | Callable[[pandapowerNet, Any], pd.DataFrame] | None
+Source: TypeAlias = pd.DataFrame | Callable[[pandapowerNet, Any], pd.DataFrame] | None
 
 
 class TuningController(Controller):
@@ -56,7 +56,7 @@ class TuningController(Controller):
     ) -> None:
         if not isinstance(tuner, OnlineTuner):
             raise OptionError(f"tuner must be an OnlineTuner, not {type(tuner).__name__}.")
-        if not (isinstance(period_steps, Integral) and period_steps > 0):
+        if not (isinstance(period_steps, int | Integral) and period_steps > 0):
             raise OptionError(f"period_steps must be a whole number above zero, not {period_steps!r}.")
         if measurements is None and tuner.net is net:
             raise OptionError(
@@ -75,7 +75,7 @@ class TuningController(Controller):
         super().__init__(net, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return self.__dict__
 
     def is_converged(self, net: pandapowerNet) -> bool:
         return True

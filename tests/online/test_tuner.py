@@ -102,6 +102,13 @@ def test_a_change_too_faint_for_one_period_is_found_later_and_dated_back():
     assert any(str(PROFILES.time[n * PERIOD]) in message for n in range(4, found))
 
 
+def test_with_step_numbers_a_change_is_dated_by_its_period():
+    tuner = OnlineTuner(bench())
+    for table in (period(0), period(1, JOINT_OHM)):
+        result = tuner.update(table.assign(time=pd.factorize(table.time)[0]))
+    assert "step 0 of period 2" in result.findings.set_index("kind").message["line_changed"]
+
+
 def test_warmer_lines_are_followed_without_an_alarm():
     warm, tuner = TRUE_OHM + 0.08 * TRUE_OHM.real, OnlineTuner(bench())
     results = [tuner.update(period(n, TRUE_OHM if n < 2 else warm, None)) for n in range(3)]
