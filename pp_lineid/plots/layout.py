@@ -46,6 +46,11 @@ def lay_out(drawing: dict[str, pd.DataFrame]) -> Layout:
         routes = [_tree_route(pair, places, parent, seen) for pair in links + ends]
         return Layout(places, routes[len(links) :], routes[: len(links)], is_open, is_map)
 
+    # The grid above a transformer often has a place that means nothing, in the middle of a street.
+    on_lines = {bus for pair in ends for bus in pair}
+    for high, low in _pairs(drawing["trafo"], "hv_bus", "lv_bus"):
+        if high not in on_lines and low in known:
+            known.pop(high, None)
     stretch = _stretch(np.array(list(known.values())))
     places = {bus: place * stretch for bus, place in _completed(known, parent).items()}
     drawn, seen, routes = _geodata(line), Counter[frozenset[int]](), []
@@ -102,7 +107,7 @@ def _forest(edges: list[Pair], roots: list[int]) -> dict[int, int]:
 def _completed(known: dict[int, Array], parent: dict[int, int]) -> dict[int, Array]:
     """A bus without a place stands beside a neighbour that has one."""
     places, points = dict(known), np.array(list(known.values()))
-    aside = 0.02 * np.ptp(points, axis=0).max()
+    aside = 0.03 * np.ptp(points, axis=0).max()
     for bus in reversed(parent):
         if bus in places and parent[bus] not in places:
             places[parent[bus]] = places[bus] + aside

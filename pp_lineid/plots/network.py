@@ -12,7 +12,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.plots.common import INK, MOST_MARKED_SUSPECTS, RECORD, SUSPECT, axes_or_new, labels
 from pp_lineid.plots.layout import Layout, lay_out
 from pp_lineid.results.result import LineIdResult
-from pp_lineid.results.views import changed_lines, suspects
+from pp_lineid.results.views import change_text, changed_lines, suspects
 
 # The middle is grey, not white, so that a confirmed line can still be seen.
 COLOURS = LinearSegmentedColormap.from_list("change", ["#0b4f9e", "#58a5dd", "#c4c4bc", "#f2994a", SUSPECT])
@@ -100,19 +100,23 @@ def _draw_changes(ax: Axes, result: LineIdResult, layout: Layout) -> list[Line2D
 def _label_lines(ax: Axes, result: LineIdResult, layout: Layout) -> None:
     """Every line of a small net, and the worst suspects of any."""
     worst, label = suspects(result)[:MOST_MARKED_SUSPECTS], labels(result._drawing["line"])
-    for line in result.lines.index if len(result.lines) <= MOST_LABELS else worst:
+    changed, is_small = changed_lines(result), len(result.lines) <= MOST_LABELS
+    for line in result.lines.index if is_small else worst:
         route = layout.routes[result.lines.index.get_loc(line)]
-        is_suspect = line in worst
+        is_suspect, text = line in worst, label[line]
+        if line in changed.index:
+            text += f"\n{change_text(changed.r_recorded_ohm[line], changed.r_ohm[line])}"
+        has_pointer = is_suspect and not is_small
         ax.annotate(
-            f"suspect line {line}" if is_suspect else label[line],
+            f"suspect line {text}" if is_suspect else text,
             tuple(route[(len(route) - 1) // 2 :][:2].mean(axis=0)),
-            xytext=(16, 16) if is_suspect else (0, 7),
+            xytext=(16, 16) if has_pointer else (0, 7),
             textcoords="offset points",
-            ha="left" if is_suspect else "center",
+            ha="left" if has_pointer else "center",
             fontsize="small",
             color=SUSPECT if is_suspect else INK,
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
-            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.7} if is_suspect else None,
+            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.7} if has_pointer else None,
             parse_math=False,
             usetex=False,
         )

@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from pp_lineid.plots import plot_impedances, plot_paths, plot_residuals
 from pp_lineid.plots.charts import MOST_ROWS
 from pp_lineid.plots.layout import lay_out
-from pp_lineid.plots.network import CHANGED_LINES, draw_network
+from pp_lineid.plots.network import CHANGED_LINES, MOST_LABELS, draw_network
 from pp_lineid.results.result import LineIdResult
-from pp_lineid.results.views import changed_lines, names, sections
+from pp_lineid.results.views import change_text, changed_lines, names, sections
 
 WIDTH_INCH = 11.0
 STYLE = {"svg.fonttype": "none", "font.size": 9.5, "axes.edgecolor": "#8b939c"}
@@ -79,14 +79,17 @@ def _make_room_for_labels(ax: Axes) -> None:
 def _network(result: LineIdResult) -> tuple[Markup, bool]:
     layout = lay_out(result._drawing)
     width, height = np.ptp(list(layout.places.values()), axis=0)
-    wanted = 9 * height / max(width, 1e-12) if layout.is_map else 0.4 * height
-    ax = _axes(float(np.clip(1.2 + wanted, 2.2, 7.0)), right=0.8, top=0.25)[0]
+    row_inch = 0.75 if len(result.lines) <= MOST_LABELS else 0.4
+    wanted = 9 * height / max(width, 1e-12) if layout.is_map else row_inch * height
+    ax = _axes(float(np.clip(1.3 + wanted, 2.4, 7.0)), right=0.9, top=0.4)[0]
     draw_network(result, layout, ax)
     lines, name = changed_lines(result), names(result._drawing["line"])
     if collection := next((c for c in ax.collections if c.get_gid() == CHANGED_LINES), None):
         collection.set_urls([f"#line-{line}" for line in lines.index])
-    change = lines.r_ohm / lines.r_recorded_ohm - 1
-    tips = {str(k): f"line {k} {name[k]}: R {change[k]:+.0%}, {lines.status[k]}" for k in lines.index}
+    tips = {
+        str(k): f"line {k} {name[k]}: R {change_text(old, new)}, {status}"
+        for k, old, new, status in lines[["r_recorded_ohm", "r_ohm", "status"]].itertuples()
+    }
 
     def with_tip(link: re.Match[str]) -> str:
         return Markup('<a href="#line-{}"><title>{}</title>').format(link[1], tips[link[1]])
@@ -97,9 +100,10 @@ def _network(result: LineIdResult) -> tuple[Markup, bool]:
 
 def _svg(ax: Axes, name: str) -> Markup:
     """Without the file's preamble and fixed size, and without group ids, which each figure would repeat."""
-    text = io.StringIO()
+    text, figure = io.StringIO(), ax.figure
+    assert isinstance(figure, Figure)
     with matplotlib.rc_context({"svg.hashsalt": name}):
-        ax.figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     svg = text.getvalue()
     opening = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', svg)
     assert opening

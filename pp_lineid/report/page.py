@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pp_lineid.files.tables import writing
 from pp_lineid.report import summary, tables
-from pp_lineid.results.result import SHOWN_FINDINGS, SHOWN_LINES, LineIdResult
+from pp_lineid.results.result import SHOWN_LINES, LineIdResult
 
 
 @cache
@@ -29,6 +29,7 @@ def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
         .render(
             verdict=summary.verdict(result),
             params=result.params,
+            clear_changes=summary.clear_changes(result),
             facts=summary.facts(result),
             figures=draw_figures(result),
             findings=summary.findings_by_kind(result),
@@ -45,15 +46,13 @@ def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
 
 
 def notebook_html(result: LineIdResult) -> str:
-    findings = result.findings[result.findings.kind != "not_written"]
     return (
         _templates()
         .get_template("notebook.html")
         .render(
             result=result,
             verdict=summary.verdict(result),
-            changed=tables.changed_lines(result, most=SHOWN_LINES),
-            findings=findings.head(SHOWN_FINDINGS).to_dict("records"),
-            n_more=len(findings) - SHOWN_FINDINGS,
+            changed=tables.largest_changes(result, SHOWN_LINES),
+            findings=summary.findings_by_kind(result),
         )
     )

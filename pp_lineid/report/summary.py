@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from pp_lineid.results import views
 from pp_lineid.results.result import LineIdResult
 
 STATUSES = {
@@ -25,6 +26,7 @@ class Verdict:
     after: str
     change: str
     in_volts: str
+    removed: str
     statuses: dict[str, int]
 
 
@@ -53,6 +55,9 @@ def verdict(result: LineIdResult) -> Verdict:
         _error(1e3 * after),
         f"{abs(after / before - 1):.0%} {'less' if after <= before else 'more'}" if is_comparable else "",
         _in_volts(result) if is_comparable else "",
+        _error(1e3 * math.sqrt(before**2 - after**2))
+        if is_comparable and before / 2 < after < before
+        else "",
         {text: int(counts[status]) for status, text in STATUSES.items() if status in counts},
     )
 
@@ -71,6 +76,17 @@ def _in_volts(result: LineIdResult) -> str:
     return f"{volts * result.error_before_pu:.3g} V → {volts * result.error_after_pu:.3g} V at {level}"
 
 
+def clear_changes(result: LineIdResult) -> str:
+    table = views.sections(result)
+    if table.r_std_ohm.isna().all():
+        return ""
+    count = views.is_clear_change(table.r_recorded_ohm, table.r_ohm, table.r_std_ohm).sum()
+    what = "sections" if table.n_lines.gt(1).any() else "lines"
+    return (
+        f"The recorded R lies outside the 95 % interval for {count:,} of the {len(table):,} changed {what}."
+    )
+
+
 def facts(result: LineIdResult) -> dict[str, str]:
     time, by_phase = result.residuals.index, result.validation.phase.notna().any()
     period = ""
@@ -86,6 +102,16 @@ def facts(result: LineIdResult) -> dict[str, str]:
 
 
 def findings_by_kind(result: LineIdResult) -> dict[str, list[dict[str, object]]]:
-    """In the result's order, the weightiest first. The verdict has said why nothing was written."""
+    """In the result's order, the weightiest first. The verdict has said why nothing was written.
+
+    A message gives an index, and people know their buses and lines by name, so that is added.
+    """
     findings = result.findings[result.findings.kind != "not_written"]
+    names = {table: views.names(result._drawing[table]) for table in ("bus", "line")}
+
+    def name_of(table: str, index: int | None) -> str:
+        name = names.get(table, {}).get(index, "")
+        return "" if name == str(index) else name
+
+    findings = findings.assign(name=list(map(name_of, findings.element_type, findings.element)))
     return {kind: group.to_dict("records") for kind, group in findings.groupby("kind", sort=False)}

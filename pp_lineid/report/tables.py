@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_lineid.arrays import Array
 from pp_lineid.grid.record import recorded_lines
 from pp_lineid.grid.three_phase import numbers
 from pp_lineid.results import views
@@ -20,8 +21,9 @@ ZERO_SEQUENCE_PER_KM = {"r0_ohm_per_km": "R0", "x0_ohm_per_km": "X0"}
 class Column(NamedTuple):
     heading: str
     cells: list[str]
-    is_number: bool = True
+    kind: str = "number"  # or "text", or "name" for the user's text, which may wrap
     group: str = ""  # a heading that it shares with its neighbours
+    bold_rows: frozenset[int] = frozenset()
 
 
 class Table(NamedTuple):
@@ -42,7 +44,9 @@ def changed_lines(result: LineIdResult, most: int | None = None) -> Table:
     new = {column: values[rows] for column, values in result._correction.values.items()}
     share = {part: (lines[f"{part}_std_ohm"] / lines[f"{part}_ohm"]).abs().to_numpy() for part in "rx"}
 
-    columns = [*_identity(result, lines), Column("Section", _texts(lines.section))]
+    columns = _identity(result, lines)
+    if result.lines.section[result._correction.changed].duplicated().any():
+        columns.append(Column("Section", _texts(lines.section)))
     if "length_km" in new:
         old_m, new_m = 1e3 * numbers(record, "length_km"), 1e3 * new["length_km"]
         columns += _change("Length (m)", old_m, new_m, new_m * share["x"])
@@ -58,6 +62,12 @@ def changed_lines(result: LineIdResult, most: int | None = None) -> Table:
     unit, factor = views.ohm_unit(lines.r_recorded_ohm)
     columns.append(Column(f"ΔR ({unit})", _numbers(factor * gained_ohm[lines.index], sign="+")))
     return Table(lines.index.tolist(), columns, _suspect(result, lines))
+
+
+def largest_changes(result: LineIdResult, most: int) -> Table:
+    """Narrow enough for a notebook."""
+    table, left_out = changed_lines(result, most), ("Type", "Buses", "Section", "Length (m)")
+    return table._replace(columns=[column for column in table.columns if column.heading not in left_out])
 
 
 def sections(result: LineIdResult) -> Table | None:
@@ -93,9 +103,9 @@ def meters(result: LineIdResult) -> Table:
     paths, group = result.paths.reindex(table.bus), "Voltage error (0.001 pu)"
     columns = [
         Column("Bus", _texts(table.bus)),
-        Column("Name", views.names(result._drawing["bus"])[table.bus].tolist(), is_number=False),
+        Column("Name", views.names(result._drawing["bus"])[table.bus].tolist(), "name"),
         *(
-            [Column("Phase", views.names(table, "phase").tolist(), False)]
+            [Column("Phase", views.names(table, "phase").tolist(), "text")]
             if table.phase.notna().any()
             else []
         ),
@@ -109,37 +119,35 @@ def meters(result: LineIdResult) -> Table:
 def _ohms(table: pd.DataFrame, heading: str) -> list[Column]:
     columns, (unit, factor) = [], views.ohm_unit(table.r_recorded_ohm)
     for part in "rx":
-        values = (factor * table[f"{part}_{name}"] for name in ("recorded_ohm", "ohm", "std_ohm"))
+        values = (factor * table[f"{part}_{name}"].to_numpy() for name in ("recorded_ohm", "ohm", "std_ohm"))
         columns += _change(heading.format(part.upper(), unit), *values)
     return columns
 
 
 def _identity(result: LineIdResult, lines: pd.DataFrame) -> list[Column]:
     line = result._drawing["line"].loc[lines.index]
-    ends = [f"{a} – {b}" for a, b in zip(line.from_bus, line.to_bus, strict=True)]
+    ends = [f"{a}–{b}" for a, b in zip(line.from_bus, line.to_bus, strict=True)]
     named = [
-        Column(heading, texts, is_number=False)
+        Column(heading, texts, "name")
         for heading, column in (("Name", "name"), ("Type", "std_type"))
         if any(texts := views.names(line, column).tolist())
     ]
-    status = Column("Status", _texts(lines.status), is_number=False)
-    return [Column("Line", _texts(lines.index)), *named, Column("Buses", ends, is_number=False), status]
+    status = Column("Status", _texts(lines.status), "text")
+    return [Column("Line", _texts(lines.index)), *named, Column("Buses", ends, "text"), status]
 
 
 def _length(line: pd.DataFrame) -> Column:
     return Column("Length (m)", _numbers(1e3 * numbers(line, "length_km")))
 
 
-def _change(group: str, old: Iterable[float], new: Iterable[float], std: Iterable[float]) -> list[Column]:
-    changes = [
-        f"{b / a - 1:+z.0%}" if a and math.isfinite(b / a) else MISSING
-        for a, b in zip(map(float, old), map(float, new), strict=True)
-    ]
+def _change(group: str, old: Array, new: Array, std: Array) -> list[Column]:
+    changes = [views.change_text(a, b) or MISSING for a, b in zip(old, new, strict=True)]
+    clear = frozenset(np.flatnonzero(views.is_clear_change(old, new, std)).tolist())
     estimates = [with_interval(value, views.SIGMAS_95 * s) for value, s in zip(new, std, strict=True)]
     return [
         Column("recorded", _numbers(old, digits=4), group=group),
         Column("estimated", estimates, group=group),
-        Column("change", changes, group=group),
+        Column("change", changes, group=group, bold_rows=clear),
     ]
 
 

@@ -1,7 +1,12 @@
 """Views of a result that the plots and the report share."""
 
-import pandas as pd
+import math
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pp_lineid.arrays import Array
 from pp_lineid.results.result import LineIdResult
 
 SIGMAS_95 = 1.96
@@ -16,6 +21,17 @@ def names(table: pd.DataFrame, column: str = "name") -> pd.Series:
 def ohm_unit(values_ohm: pd.Series) -> tuple[str, float]:
     """The unit that suits these values, and the factor from ohms."""
     return ("mΩ", 1e3) if values_ohm.abs().max() < 0.3 else ("Ω", 1.0)
+
+
+def change_text(old: float, new: float) -> str:
+    """Like +23%, and empty where there is no ratio."""
+    ratio = float(new) / float(old) if old else math.nan
+    return f"{ratio - 1:+z.0%}" if math.isfinite(ratio) else ""
+
+
+def is_clear_change(old: ArrayLike, new: ArrayLike, std: ArrayLike) -> Array:
+    """Whether the record lies outside the 95 % interval."""
+    return np.asarray(np.abs(np.subtract(new, old)) > np.multiply(SIGMAS_95, std))
 
 
 def changed_lines(result: LineIdResult) -> pd.DataFrame:
