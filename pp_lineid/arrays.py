@@ -1,5 +1,6 @@
 """Array types, and the change between phase and sequence quantities."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,7 @@ def zero_sequence(z: Array) -> Array:
 
 def sum_by(group: Array, values: Array, count: int) -> Array:
     """Add up the rows of `values` that share a group number."""
-    total = np.zeros((count, *values.shape[1:]), values.dtype)
-    np.add.at(total, group, values)
-    return total
+    width = math.prod(values.shape[1:])
+    total = np.zeros(count * width, values.dtype)
+    np.add.at(total, (group[:, None] * width + np.arange(width)).ravel(), values.ravel())  # fast when flat
+    return total.reshape(count, *values.shape[1:])

@@ -15,7 +15,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.errors import LineIdError, LineIdWarning, OptionError, listed
 from pp_lineid.files.measurements import read_measurements
 from pp_lineid.findings import Finding
-from pp_lineid.fit.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS
+from pp_lineid.fit.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS, fold_of
 from pp_lineid.fit.validation import Validation, validate
 from pp_lineid.fit.wiring import wire
 from pp_lineid.grid.from_net import build_grid, check_net
@@ -104,7 +104,7 @@ def prepare(
     check_net(net)
     if not (isinstance(accuracy_class, Real) and 0 < accuracy_class < np.inf):
         raise OptionError(f"accuracy_class must be a number above zero, in per cent, not {accuracy_class!r}.")
-    doubt = _prior_by_line(net.line.index, lines, prior_std)
+    doubt = prior_by_line(net.line.index, lines, prior_std)
     table = read_measurements(measurements, net)
     readings, findings = readings_from_table(table, net, accuracy_class)
     params = _choose_params(method, params, readings.conductors)
@@ -143,9 +143,7 @@ def _choose_params(method: str, params: str | None, conductors: int) -> str:
     return params
 
 
-def _prior_by_line(
-    index: pd.Index, lines: Iterable[int] | None, prior_std: float | pd.Series | None
-) -> Array:
+def prior_by_line(index: pd.Index, lines: Iterable[int] | None, prior_std: float | pd.Series | None) -> Array:
     def check_known(named: Iterable[Any], argument: str) -> None:
         if unknown := [line for line in named if isinstance(line, bool | np.bool_) or line not in index]:
             raise OptionError(f"{argument} names {listed(unknown)}, which is no index of net.line.")
@@ -181,7 +179,7 @@ def _validate_by_refit(run: Method, task: Task, options: dict[str, Any], z_ohm: 
     """Fit once more without the middle fifth of the steps, and test there. Too few steps are tested in sample."""
     tested, is_held_out = np.ones(len(task.readings), bool), False
     if len(tested) >= FEWEST_STEPS_TO_HOLD_OUT:
-        middle = np.arange(len(tested)) * N_FOLDS // len(tested) == N_FOLDS // 2
+        middle = fold_of(np.arange(len(tested)), len(tested)) == N_FOLDS // 2
         try:
             z_ohm = run(replace(task, readings=task.readings.at_steps(~middle)), **options).z_ohm
         except LineIdError:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pp_lineid.fit.loop import Fit
 from pp_lineid.fit.misfit import Outliers
+from pp_lineid.fit.steps import within_fold
 from pp_lineid.fit.posterior import most_probable
 
 # The weight of the sum of |residual| / std_dev against the prior. For normal noise it makes the objective's
@@ -22,7 +23,7 @@ def minimise_absolute_values(fit: Fit, without_fold: int = -1) -> float:
     outlier, states.outlier = states.outlier, np.zeros_like(states.outlier)
     states.step_scale, states.errors = np.ones(problem.value.shape), np.zeros(problem.value.shape)
     fit.share_linearisation(fit.is_shared)
-    fit.blocks = [block for block in fit.blocks if block.fold != without_fold]
+    fit.blocks = within_fold(fit.blocks, without_fold, len(fit.problem.value), inside=False)
     smoothing, last, objective = SMOOTHING[0], np.inf, np.inf
     fit.converged = False
     for _ in range(MOST_PASSES):

@@ -22,7 +22,7 @@ WIDE_STD = {
     Role.SUPPLY_ANGLE: 0.3,
     Role.UNBALANCE: 0.02,
 }
-ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: 0.03}
+ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: 0.03, Role.UNBALANCE_ANGLE: 0.02}
 STANDS_OUT_SIGMAS = 4.5
 REVERSAL_EVIDENCE = 9.0  # log-likelihood; by chance it is reached once in 100,000 channels at worst
 

@@ -43,6 +43,11 @@ def _log_odds(factor: Array, std: Array, share_left: Array) -> Array:
     likelihood = -0.5 * ((np.exp(log_factor) - mean) / np.maximum(spread, 0.03 * np.abs(mean))) ** 2
     usual = -0.5 * (log_factor / std) ** 2
     is_gross = (log_factor >= np.log(GROSS_FACTORS[0])) & (log_factor <= np.log(GROSS_FACTORS[1]))
-    gross = np.where(is_gross, 0.0, -np.inf) + 0 * std
-    total = np.logaddexp.reduce
-    return total(likelihood + gross) - total(gross) - total(likelihood + usual) + total(usual)
+    gross = np.where(is_gross, 0.0, -np.inf)
+    return _log_mean(likelihood, gross) - _log_mean(likelihood, usual)
+
+
+def _log_mean(log_values: Array, log_weights: Array) -> Array:
+    terms = log_values + log_weights
+    top = terms.max(axis=0)
+    return top + np.log(np.exp(np.maximum(terms - top, -50)).sum(axis=0) / np.exp(log_weights).sum(axis=0))

@@ -69,17 +69,21 @@ class Fit:
     def run(self) -> Repair | None:
         """Iterate to the end, or until the readings turn out to need a repair, which is returned."""
         last_size, slow_passes, reviews, priors_are_final = np.inf, 0, 0, False
+        size = np.inf
         start_trial(self.states)
         while self.iterations < self.settings.max_iterations and not self.converged:
             is_first = self.iterations == 0
-            # Close to the solution, an earlier normal matrix serves for a step, but not as evidence of faults.
-            is_close = self.is_shared and self.iterations > 1 and not slow_passes and last_size < CLOSE * len(self.x)
-            self.sweep(Outliers.POWER_SPIKES if is_first else Outliers.ALL, keep_normal=is_close)
+            is_close = self._keeps_its_normal() and not slow_passes and last_size < CLOSE * len(self.x)
+            self.sweep(
+                Outliers.POWER_SPIKES if size > TRUSTED_FOR_STEP else Outliers.ALL, keep_normal=is_close
+            )
             may_repair = self.iterations > self.settings.passes_before_repairs
-            removable = 0.0 if is_close else newton_decrement(self.quadratic, self.prior, self.x)
+            removable = 0.0 if is_close else self._removable_misfit()
             if not (priors_are_final or is_close) and (repair := self._weigh_gains(removable, may_repair)):
                 return repair
-            size = self._step(self.quadratic.tempered(max(1.0, removable / TRUSTED_FOR_STEP)), is_first)
+            is_plain = is_close or (is_first and self.settings.max_iterations > 1)
+            size = self._step(self.quadratic.tempered(max(1.0, removable / TRUSTED_FOR_STEP)), is_plain)
+            self.states.are_stale = size > max(0.1 * self.sums.chi_square, CLOSE * len(self.x))
             if is_first:
                 end_trial(self.states, self.sums)
             elif size < max(0.02 * self.sums.chi_square, 2.0):
@@ -107,11 +111,16 @@ class Fit:
     def sweep(self, search: Outliers, keep_normal: bool = False) -> None:
         """One pass. Where the load flow fails, go back towards the last point, or at first towards zero."""
         safe = self.sums.at if self.iterations else np.zeros(len(self.x))
+        is_folded = (
+            self.iterations > 0 or self.settings.max_iterations == 1
+        )  # only the last pass is validated
         self.iterations += 1
         normal = self.sums.normal if keep_normal else None
         for _ in range(12):
             try:
-                self.sums = self.accumulator.sweep(self.x, self.blocks, self.is_shared, search, normal)
+                self.sums = self.accumulator.sweep(
+                    self.x, self.blocks, self.is_shared, search, normal, is_folded
+                )
             except Diverged:
                 self.x = safe + (self.x - safe) / 2
             else:
@@ -123,6 +132,19 @@ class Fit:
             "The load flow has no solution with these powers, however small the lines' impedances. "
             "Check that p and q are in MW and Mvar, and the transformers' ratings."
         )
+
+    def _keeps_its_normal(self) -> bool:
+        """Radial currents hardly depend on the impedances. The matrix then serves a step, but not as evidence."""
+        circuit = self.problem.circuit
+        is_radial = len(circuit.branches) + len(circuit.grid.supply_node) <= circuit.n_nodes
+        return self.is_shared and self.iterations > 1 and is_radial
+
+    def _removable_misfit(self) -> float:
+        """The chi-square that a step would remove, if that is enough to matter."""
+        excess = self.sums.chi_square - self.sums.redundancy[self.problem.is_reading].sum()
+        if abs(excess) < min(TRUSTED_FOR_EVIDENCE, 0.1 * self.sums.chi_square):
+            return 0.0
+        return newton_decrement(self.quadratic, self.prior, self.x)
 
     def _weigh_gains(self, removable: float, may_repair: bool) -> Repair | None:
         """Look for reversed signs, and set the prior of the meters' fixed errors."""
@@ -138,10 +160,13 @@ class Fit:
         self.prior = self.first_prior.with_std(self.gains, self.gain_prior.std)
         return None
 
-    def _step(self, quadratic: Quadratic, is_first: bool) -> float:
-        """Move to the most probable point, and return the squared length of the move in deviations."""
+    def _step(self, quadratic: Quadratic, is_plain: bool) -> float:
+        """Move to the most probable point, and return the squared length of the move in deviations.
+
+        A plain step looks for no gross errors, and leaves the covariance as it is.
+        """
         limits = self.settings.limits
-        if is_first and self.settings.max_iterations > 1:
+        if is_plain:
             self.x = most_probable(quadratic, self.prior, self.x, limits)
         else:
             self.prior, self.x, self.share_left = allow_gross_errors(

@@ -21,7 +21,7 @@ TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered power
 
 class Outliers(Enum):
     KNOWN = auto()  # leave out those found before
-    # At the record, a voltage that answers a power too strongly may be a bad line's doing, and must stay.
+    # Far from the solution, a voltage that answers a power too strongly may be a bad line's doing, and must stay.
     POWER_SPIKES = auto()
     ALL = auto()
 
@@ -93,9 +93,7 @@ def measure(
     return Misfit(steps, flow, sensitivity, weighting, predicted, misfit, whitened, score)
 
 
-def _add_outliers(
-    outlier: Array, score: Array, weighting: Weighting, checked: Array, bar: Array
-) -> bool:
+def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: Array, bar: Array) -> bool:
     """Mark the worst reading of each step, since one bad reading makes its neighbours look bad too."""
     checked = checked & (weighting.leverage * weighting.variance > 1e-9)
     squared = np.divide(score**2, weighting.leverage, out=np.zeros_like(score), where=checked)
@@ -112,6 +110,13 @@ def _add_outliers(
     steps = np.flatnonzero(rank.any(axis=1))
     outlier[steps, suspect[rank[steps].argmax(axis=1)]] = True
     return bool(len(steps))
+
+
+def settle(states: States, network: Network, gains: Array, blocks: list[Array], is_shared: bool) -> None:
+    """Fit the steps' states alone, once."""
+    for steps in blocks:
+        if found := measure(states, network, gains, steps, is_shared):
+            update_states(states, found, is_shared)
 
 
 def update_states(states: States, found: Misfit, is_shared: bool) -> Array:

@@ -22,7 +22,7 @@ def start_trial(states: States) -> None:
 
 def end_trial(states: States, sums: Sums) -> None:
     moves = _movement_variance(states, sums, 1.5) > NOTABLE_MOVEMENT_PU**2
-    is_unbalance = states.problem.role == Role.UNBALANCE
+    is_unbalance = _optional(states) & (states.problem.role == Role.UNBALANCE)
     level = np.abs(states.inputs[:, is_unbalance[states.problem.n_outputs :]].mean(axis=0))
     # The parts of an unbalance move together, and a large one is never steady.
     moves[is_unbalance] = moves[is_unbalance].any() or level.max(initial=0.0) > NOTABLE_MOVEMENT_PU

@@ -48,7 +48,7 @@ class Network:
         """`sites` are the unknowns whose equations hold parameters."""
         self.problem, self.ports = problem, problem.ports
         try:
-            self.lu = splu(_system_matrix(problem.circuit, impedances))
+            self.lu = splu(_system_matrix(problem.circuit, impedances), relax=1, panel_size=1)
         except RuntimeError:
             raise NetError(
                 "The net's equations are singular. Look for a loop of elements without impedance, "

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_lineid.arrays import Array
-from pp_lineid.fit.jacobian import Jacobian, Layout
-from pp_lineid.fit.misfit import Misfit, Outliers, measure, update_states
+from pp_lineid.fit.jacobian import EVERY_STEP, Jacobian, entries_of_weights
+from pp_lineid.fit.misfit import Misfit, Outliers, measure, settle, update_states
 from pp_lineid.fit.network import Network
 from pp_lineid.fit.parameters import Parameters
 from pp_lineid.fit.states import States
-from pp_lineid.fit.steps import Block
+from pp_lineid.fit.steps import by_fold, count_folds
 
 MOST_UNSOLVED_SHARE = 0.1
 
@@ -59,18 +59,24 @@ class Accumulator:
     def __init__(self, states: States, parameters: Parameters) -> None:
         self.states, self.problem, self.parameters = states, states.problem, parameters
         self.slots, self.n_weights = parameters.slots(), len(parameters.prior_std)
-        self.layout = Layout(self.slots, self.n_weights, len(self.problem.role))
+        self.entries = entries_of_weights(self.slots, self.n_weights)
 
     def network(self, x: Array) -> Network:
         return Network(self.problem, self.parameters.impedances(x[: self.n_weights]), self.slots.sites)
 
     def sweep(
-        self, x: Array, blocks: list[Block], is_shared: bool, search: Outliers, normal: list[Array] | None = None
+        self,
+        x: Array,
+        blocks: list[Array],
+        is_shared: bool,
+        search: Outliers,
+        normal: list[Array] | None = None,
+        is_folded: bool = True,
     ) -> Sums:
         """Raises Diverged if the load flow fails at `x`. An earlier `normal` saves most of the work."""
         states, network, gains = self.states, self.network(x), x[self.n_weights :]
         (n_steps, n_channels), m = self.problem.value.shape, self.problem.n_outputs
-        n_folds, unsolved = blocks[-1].fold + 1, 0
+        n_folds, unsolved = count_folds(n_steps) if is_folded else 1, 0
         sums = Sums(
             x,
             network,
@@ -84,7 +90,9 @@ class Accumulator:
             np.full((n_steps, n_channels - m), np.nan, np.float32),
             np.full((n_steps, len(self.problem.supply_probes)), np.nan, complex),
         )
-        for fold, steps in blocks:
+        if states.are_stale and is_shared:  # a shared linearisation would turn their lag into a misfit
+            settle(states, network, gains, blocks, is_shared)
+        for steps in blocks:
             found = measure(states, network, gains, steps, is_shared, search)
             unsolved += len(steps) - (0 if found is None else len(found.steps))
             if unsolved > MOST_UNSOLVED_SHARE * n_steps:
@@ -92,9 +100,10 @@ class Accumulator:
                 raise Diverged
             if found is not None:
                 jacobian = self.jacobian(network, found, update_states(states, found, is_shared), gains)
-                sums.gradient[fold] += jacobian.gradient(found.whitened)
-                if normal is None:
-                    jacobian.add_normal(sums.normal[fold])
+                for fold, own in by_fold(found.steps, n_steps) if is_folded else [(0, EVERY_STEP)]:
+                    sums.gradient[fold] += jacobian.gradient(found.whitened, own)
+                    if normal is None:
+                        jacobian.add_normal(sums.normal[fold], own)
                 self._add_statistics(sums, found)
         return sums
 
@@ -106,7 +115,7 @@ class Accumulator:
         read[:, self.states.is_additive] = 1.0
         to_sites = np.ascontiguousarray(found.sensitivity.to_sites).view(float)
         response = (found.weighting.whitener @ to_sites).view(complex)
-        return Jacobian(self.layout, found.weighting, response, -sources @ network.site_per_source.T, read)
+        return Jacobian(self.entries, found.weighting, response, -sources @ network.site_per_source.T, read)
 
     def _add_statistics(self, sums: Sums, found: Misfit) -> None:
         m, steps, weighting = self.problem.n_outputs, found.steps, found.weighting

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pp_lineid.arrays import Array
 from pp_lineid.errors import EstimationError, OptionError
@@ -48,13 +48,17 @@ class Limits:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor of a matrix that is positive definite but for rounding. The matrix is changed."""
+    """The lower factor of a matrix that is positive definite but for rounding.
+
+    It takes the matrix's place, whose upper triangle stays.
+    """
     diagonal = matrix.diagonal().copy()
     for ridge in ROUNDING * 1000.0 ** np.arange(4):
         np.fill_diagonal(matrix, diagonal * (1 + ridge))
-        factor, failed = lapack.dpotrf(matrix.T, lower=True)
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
         if not failed:
             return factor
+        matrix = np.triu(factor, 1) + np.triu(factor, 1).T
     raise EstimationError(
         "The normal equations cannot be solved. Check std_dev for values that are far too small, "
         "and the readings for values that are far too large."
@@ -62,7 +66,11 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solve_with(factor: Array, right: Array) -> Array:
-    return lapack.dpotrs(factor, right, lower=True)[0] if len(factor) else right
+    if not len(factor):
+        return right
+    if right.ndim == 1:  # four times as fast as the general routine
+        return blas.dtrsv(factor, blas.dtrsv(factor, right, lower=True), lower=True, trans=True)
+    return lapack.dpotrs(factor, right, lower=True)[0]
 
 
 def scaled_hessian(normal: Array, scale: Array, curvature: Array | float = 1.0) -> Array:
@@ -72,23 +80,26 @@ def scaled_hessian(normal: Array, scale: Array, curvature: Array | float = 1.0) 
     return hessian
 
 
+def _worth_solving(prior: Prior) -> Array | slice:
+    """The free unknowns. A few held ones, whose scale is zero, cost less to carry along than to cut out."""
+    is_free = prior.std > 0
+    return slice(None) if is_free.mean() > 0.95 else np.flatnonzero(is_free)
+
+
 def newton_decrement(quadratic: Quadratic, prior: Prior, x: Array) -> float:
     """The chi-square that one step from `x` would remove."""
-    free = np.flatnonzero(prior.std > 0)
-    if not len(free):
+    free = _worth_solving(prior)
+    if not len(scale := prior.scale(x)[free]):
         return 0.0
-    scale = prior.scale(x)[free]
     descent = scale * quadratic.gradient_at(x)[free] - prior.deviation(x)[free]
-    return float(
-        descent @ solve_with(cholesky(scaled_hessian(quadratic.normal[free][:, free], scale)), descent)
-    )
+    factor = cholesky(scaled_hessian(quadratic.normal[free][:, free], scale))
+    return float(descent @ solve_with(factor, descent))
 
 
 def most_probable(quadratic: Quadratic, prior: Prior, start: Array, limits: Limits | None = None) -> Array:
-    free = np.flatnonzero(prior.std > 0)
+    free = _worth_solving(prior) if limits is None else np.flatnonzero(prior.std > 0)
     x = np.where(prior.std > 0, start, prior.centre)
-    normal = quadratic.normal if len(free) == len(x) else quadratic.normal[free][:, free]
-    reduced = Quadratic(x[free], normal, quadratic.gradient_at(x)[free])
+    reduced = Quadratic(x[free].copy(), quadratic.normal[free][:, free], quadratic.gradient_at(x)[free])
     prior = Prior(prior.std[free], prior.is_factor[free])
     if limits is None:
         x[free] = _minimise(reduced, prior, x[free])
@@ -125,57 +136,58 @@ def _minimise(
     def own_cost(x: Array) -> float:
         return float(np.sum(prior.deviation(x) ** 2) + np.sum(penalty * outside(x) ** 2)) / 2
 
-    factor, factored_at, decrease = None, x, np.inf
+    factor, factored_at, decrease, is_slow = None, x, np.inf, False
+    slope, cost = quadratic.gradient_at(x), own_cost(x)
     for _ in range(200 if len(x) else 0):
-        scale, slope = prior.scale(x), quadratic.gradient_at(x)
-        descent = slope - prior.deviation(x) / scale
+        scale, deviation = prior.scale(x), prior.deviation(x)
+        descent = slope - deviation / np.maximum(scale, 1e-300)
         if limits is not None:
             descent += limits.matrix.T @ (penalty * outside(x))
         # Only the prior's curvature changes with x, so a factorisation serves while the factors stay near.
-        if (
-            factor is None
-            or limits is not None
-            or np.abs(x / factored_at - 1, where=prior.is_factor, out=0 * x).max() > 0.2
-        ):
-            curvature = 1 - np.minimum(prior.deviation(x) * prior.std, 0) * prior.is_factor
+        moved = np.max(np.abs(x / factored_at - 1) * prior.is_factor) if factor is not None else 0.0
+        if factor is None or limits is not None or moved > (0.2 if is_slow else 0.7):
+            curvature = 1 - np.minimum(deviation * prior.std, 0) * prior.is_factor
             hessian = scaled_hessian(quadratic.normal, scale, curvature)
             if limits is not None:
                 pressed = sparse.diags_array(np.sqrt(penalty) * (outside(x) > 0)) @ limits.matrix * scale
                 hessian += (pressed.T @ pressed).toarray()
             factor, factored_at, factored_scale = cholesky(hessian), np.where(prior.is_factor, x, 1.0), scale
         step = factored_scale * solve_with(factor, factored_scale * descent)
-        decrease, before = float(step @ descent), own_cost(x)
-        for length in 0.5 ** np.arange(40):
-            trial = np.where(
-                prior.is_factor,
-                np.maximum(x + length * step, np.maximum(0.1 * x, SMALLEST_FACTOR)),
-                x + length * step,
-            )
-            move = trial - x
-            gain = slope @ move - move @ (quadratic.normal @ move) / 2 + before - own_cost(trial)
+        is_slow, decrease = step @ descent > 0.5 * decrease, float(step @ descent)
+        floor = np.where(prior.is_factor, np.maximum(0.1 * x, SMALLEST_FACTOR), -np.inf)
+        for halvings in range(40):
+            trial = np.maximum(x + 0.5**halvings * step, floor)
+            pull, trial_cost = quadratic.normal @ (trial - x), own_cost(trial)
+            gain = (slope - pull / 2) @ (trial - x) + cost - trial_cost
             if gain > 0:
-                x = trial
+                x, slope, cost = trial, slope - pull, trial_cost
                 break
-        if decrease < (1e-3 if limits is None else 1e-9) or gain <= 0:
+        if decrease < (1e-4 * max(len(x), 10) if limits is None else 1e-9) or gain <= 0:
             break
     return x
 
 
 def covariance(normal: Array, prior: Prior, x: Array) -> Array:
     """Of the unknowns in units of `prior.scale(x)`: its diagonal is the share of the prior variance left."""
-    free = np.flatnonzero(prior.std > 0)
-    result = np.zeros_like(normal)
-    if len(free):
-        inverse = lapack.dpotri(
-            cholesky(scaled_hessian(normal[free][:, free], prior.scale(x)[free])), lower=True
-        )[0]
-        diagonal = inverse.diagonal().copy()
-        inverse = inverse + inverse.T
-        np.fill_diagonal(inverse, diagonal)
-        if len(free) == len(x):
-            return inverse
-        result[np.ix_(free, free)] = inverse
+    free, result = _worth_solving(prior), np.zeros_like(normal)
+    if len(scale := prior.scale(x)[free]):
+        factor = cholesky(scaled_hessian(normal[free][:, free], scale))
+        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        inverse = np.where(np.tri(len(scale), dtype=bool), inverse, inverse.T)
+        result[(free, free) if isinstance(free, slice) else np.ix_(free, free)] = inverse
+    held = np.flatnonzero(prior.std == 0)
+    result[held, held] = 0.0
     return result
+
+
+def holding(unknowns: Array, share_left: Array, prior: Prior, x: Array) -> Array:
+    """`x` with these unknowns back at the prior's centre, and the others making up for it."""
+    scale, unknowns = prior.scale(x), unknowns[prior.std[unknowns] > 0]
+    move = (prior.centre - x)[unknowns] / scale[unknowns]
+    pull = solve_with(cholesky(share_left[np.ix_(unknowns, unknowns)]), move)
+    moved = x + scale * (pull @ share_left[unknowns])
+    moved[unknowns] = prior.centre[unknowns]
+    return np.where(prior.is_factor, np.maximum(moved, 0.1 * x), moved)
 
 
 def marginal(quadratic: Quadratic, prior: Prior, kept: Array) -> Quadratic:
@@ -188,13 +200,12 @@ def marginal(quadratic: Quadratic, prior: Prior, kept: Array) -> Quadratic:
     scale, gradient, rows = prior.scale(x)[others], quadratic.gradient_at(x), quadratic.normal[others]
     normal = quadratic.normal[kept][:, kept]
     # The tangent of a log-normal prior far below its centre would pull a factor to several times its size.
-    deviation = np.maximum(prior.deviation(x), np.where(prior.is_factor, -0.5 / np.maximum(prior.std, 1e-9), -np.inf))
+    least = np.where(prior.is_factor, -0.5 / np.maximum(prior.std, 1e-9), -np.inf)
+    deviation = np.maximum(prior.deviation(x), least)
     if not len(others):
         return Quadratic(x[kept], normal, gradient[kept])
     factor = cholesky(scaled_hessian(rows[:, others], scale))
-    right = np.column_stack(
-        [rows[:, kept] * scale[:, None], scale * gradient[others] - deviation[others]]
-    )
+    right = np.column_stack([rows[:, kept] * scale[:, None], scale * gradient[others] - deviation[others]])
     solved = lapack.dtrtrs(factor, right, lower=True)[0]
     explained = solved.T @ solved
     return Quadratic(x[kept], normal - explained[:-1, :-1], gradient[kept] - explained[:-1, -1])

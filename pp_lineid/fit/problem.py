@@ -28,11 +28,13 @@ class Role(IntEnum):
     SUPPLY_ANGLE = 7
     UNBALANCE = 8
     TAP = 9
+    UNBALANCE_ANGLE = 10
 
 
 # Supplies and taps follow the load, so any realistic spread would pass for knowledge about the lines next to
-# them. Magnitudes cannot see two of the four parts of an unbalance, and its narrow spread keeps those in place.
-SPREAD_WHEN_FREE = {Role.SUPPLY: 10.0, Role.SUPPLY_ANGLE: 10.0, Role.UNBALANCE: 0.02, Role.TAP: 10.0}
+# them. Magnitudes hardly see the angles between the phases, whose narrow spread keeps them from drifting.
+SPREAD_WHEN_FREE = dict.fromkeys((Role.SUPPLY, Role.SUPPLY_ANGLE, Role.TAP), 10.0)
+SPREAD_WHEN_FREE |= {Role.UNBALANCE: 0.02, Role.UNBALANCE_ANGLE: 0.003}
 FAMILIES = ((Role.VOLTAGE,), (Role.ANGLE,), (Role.POWER, Role.FLOW, Role.CURRENT))  # of like noise
 SMALLEST_STD_PU = 1e-8  # below this, rounding in the load flow is the noise
 

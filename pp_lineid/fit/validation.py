@@ -8,13 +8,13 @@ import pandas as pd
 
 from pp_lineid.arrays import Array
 from pp_lineid.fit.loop import Fit
-from pp_lineid.fit.misfit import measure, update_states
+from pp_lineid.fit.misfit import measure, settle
 from pp_lineid.fit.network import Impedances, Network
 from pp_lineid.fit.normal import Quadratic
 from pp_lineid.fit.posterior import most_probable
 from pp_lineid.fit.problem import Problem, Role
 from pp_lineid.fit.states import States
-from pp_lineid.fit.steps import Block, make_blocks
+from pp_lineid.fit.steps import make_blocks, within_fold
 from pp_lineid.fit.weighting import times
 from pp_lineid.readings.model import Channel
 
@@ -47,7 +47,7 @@ def cross_validate(fit: Fit, refit: Callable[[Fit, int], object] | None = None) 
     for fold in range(n_folds) if refit is None else [n_folds // 2]:
         others = Quadratic(whole.at, whole.normal - sums.normal[fold], whole.gradient - sums.gradient[fold])
         others = others if n_folds > 1 else whole
-        blocks = [block for block in fit.blocks if block.fold == fold]
+        blocks = within_fold(fit.blocks, fold, len(fit.problem.value))
         before.add(record, most_probable(others, without_lines, fit.x)[fit.gains], blocks)
         if refit is not None:
             refit(fit, fold if n_folds > 1 else -1)
@@ -78,9 +78,7 @@ def validate(problem: Problem, z_ohm: Array, is_held_out: bool) -> Validation:
     for impedances in (Impedances(problem.circuit.grid.lines.z_ohm), Impedances(z_ohm)):
         network = Network(problem, impedances)
         states.forget(slice(None))
-        for _, steps in 2 * blocks:
-            if found := measure(states, network, gains, steps, is_shared):
-                update_states(states, found, is_shared)
+        settle(states, network, gains, 2 * blocks, is_shared)
         both.append(_Errors(states, is_shared))
         both[-1].add(network, gains, blocks)
     return _validation(both[0], both[1], is_held_out)
@@ -95,9 +93,9 @@ class _Errors:
         self.error = np.full((len(states.inputs), len(self.voltages)), np.nan, np.float32)
         self.objective = np.zeros(len(states.inputs))
 
-    def add(self, network: Network, gains: Array, blocks: list[Block]) -> None:
+    def add(self, network: Network, gains: Array, blocks: list[Array]) -> None:
         states, problem, m = self.states, self.states.problem, self.states.problem.n_outputs
-        for _, steps in blocks:
+        for steps in blocks:
             self.error[steps] = self.objective[steps] = np.inf
             if found := measure(states, network, gains, steps, self.is_shared):
                 is_read = problem.is_reading & ~problem.unread[found.steps] & ~states.outlier[found.steps]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pp_lineid.arrays import PHASES, ROTATION, SEQUENCES, Array
+from pp_lineid.arrays import PHASES, ROTATION, Array
 from pp_lineid.fit.circuit import Circuit, reduce_grid
 from pp_lineid.fit.injections import Injection, Injections, find_injections
 from pp_lineid.fit.problem import Outputs, Ports, Problem, Role
@@ -153,19 +153,24 @@ class _Wiring:
     def _add_supply(self, supply: int) -> None:
         grid_node, phasor = self.grid.supply_node[supply], self.grid.supply_v[supply]
         owner, turn = ("bus", self.grid.bus_of_node.get(grid_node, -1)), phasor / abs(phasor)
-        ports: list[Port] = [(self._vector(self.circuit.supply_block(supply), unit), ()) for unit in np.eye(self.k)]
+        ports: list[Port] = [
+            (self._vector(self.circuit.supply_block(supply), unit), ()) for unit in np.eye(self.k)
+        ]
         self._add_input(
             Source(Role.SUPPLY, owner, recorded=abs(phasor), is_free=True), ports, turn * self.positive
         )
         self._add_input(Source(Role.SUPPLY_ANGLE, owner), ports, 1j * turn * self.positive)
-        if self.k == 3:
-            # An ext_grid that feeds lines directly stands for a busbar, whose unbalance is never negligible.
-            at_supply = (self.grid.branches.ends == grid_node).any(axis=1)
-            is_busbar = bool((self.grid.branches.line[at_supply] >= 0).any())
-            for sequence in (0, 2) if is_busbar else (2,):
-                for unit in (1, 1j):
-                    source = Source(Role.UNBALANCE, owner, is_free=is_busbar)
-                    self._add_input(source, ports, unit * turn * SEQUENCES[:, sequence])
+        if self.k == 1:
+            return
+        at_supply = (self.grid.branches.ends == grid_node).any(axis=1)
+        if (self.grid.branches.line[at_supply] < 0).all():  # a transformer passes no zero sequence
+            for unit in (1, 1j):
+                self._add_input(Source(Role.UNBALANCE, owner), ports, unit * turn * ROTATION.conj())
+            return
+        # An ext_grid that feeds lines directly stands for a busbar, whose unbalance is never negligible.
+        for role, unit in ((Role.UNBALANCE, 1), (Role.UNBALANCE_ANGLE, 1j)):
+            for pattern in (ROTATION.real, ROTATION.imag):
+                self._add_input(Source(role, owner, is_free=True), ports, unit * turn * ROTATION * pattern)
 
     def _supply_probes(self, supply: int, phase: str) -> tuple[int, int]:
         weights, node = self._conductor(phase), self.circuit.node[self.grid.supply_node[supply]]

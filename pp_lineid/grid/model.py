@@ -41,7 +41,7 @@ class Branches:
 
     @property
     def is_transformer(self) -> Array:
-        return np.isin(self.element_type, ("trafo", "trafo3w"))
+        return (self.element_type == "trafo") | (self.element_type == "trafo3w")
 
 
 @dataclass(frozen=True)

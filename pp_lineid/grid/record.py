@@ -109,8 +109,9 @@ def corrected_lines(
             entry["written"][column] = value
     if per_km is not None:
         for row in np.flatnonzero(changed).tolist():
-            entries[row] |= {"r_matrix": per_km[row].real.tolist(), "x_matrix": per_km[row].imag.tolist()}
-    _set(line, COLUMN, list(entries), np.array([json.dumps(entry) for entry in entries.values()], object))
+            entries[row] |= {"r_matrix": per_km[row].real, "x_matrix": per_km[row].imag}
+    encode = json.JSONEncoder(check_circular=False, default=np.ndarray.tolist).encode
+    _set(line, COLUMN, list(entries), np.array([encode(entry) for entry in entries.values()], object))
     return line
 
 

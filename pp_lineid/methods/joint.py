@@ -17,7 +17,7 @@ from pp_lineid.fit.diagnosis import diagnose
 from pp_lineid.fit.limits import make_limits
 from pp_lineid.fit.loop import Fit, Settings
 from pp_lineid.fit.parameters import Constraints, make_parameters
-from pp_lineid.fit.posterior import most_probable
+from pp_lineid.fit.posterior import holding
 from pp_lineid.fit.repairs import fit_with_repairs, repair_findings
 from pp_lineid.fit.selection import most_informative_steps
 from pp_lineid.fit.validation import Validation, merge_validations
@@ -80,6 +80,8 @@ def read_options(method: str, task: Task, given: dict[str, Any]) -> Options:
 
 def estimate_jointly(task: Task, options: Options, finish: Callable[[Fit, Estimate], None]) -> Estimate:
     """`finish` is the method's own part: it gets each zone's least-squares fit, and may complete its estimate."""
+    # Once it has freed a large array, glibc keeps freed memory, which spares a page fault for each temporary.
+    np.empty(30_000_000, np.uint8)
     readings = task.readings
     if options.max_steps is not None:
         readings = readings.at_steps(most_informative_steps(readings, options.max_steps))
@@ -91,7 +93,7 @@ def estimate_jointly(task: Task, options: Options, finish: Callable[[Fit, Estima
         fit, repair = fit_with_repairs(own_readings, partial(start_fit, task, options, grid))
         if zone.feeding_node >= 0:
             feeds.append(feed_of(zone, fit))
-        part = _estimate_of(fit, task.prior_std)
+        part = estimate_of(fit, task.prior_std)
         part.findings[:0] = repair_findings(own_readings, repair)
         part.true_phase = {own_readings.channels[column]: phase for column, phase in repair.phase}
         finish(fit, part)
@@ -122,7 +124,7 @@ def start_fit(task: Task, options: Options, grid: Grid, readings: Readings) -> F
     return Fit(problem, parameters, settings)
 
 
-def _estimate_of(fit: Fit, prior_std: Array) -> Estimate:
+def estimate_of(fit: Fit, prior_std: Array) -> Estimate:
     parameters, n_lines = fit.parameters, len(prior_std)
     left, std = parameters.by_group(fit.share_left.diagonal()), parameters.by_group(fit.prior.std)
     unobservable = left.min(axis=1, initial=1.0) > UNOBSERVABLE_SHARE
@@ -132,8 +134,7 @@ def _estimate_of(fit: Fit, prior_std: Array) -> Estimate:
     roots = _roots(fit)
     if unobservable.any() and fit.settings.limits is None:
         held = np.flatnonzero(np.repeat(unobservable, parameters.per_group))
-        fit.prior = fit.prior.with_std(held, 0.0)
-        fit.x = most_probable(fit.quadratic, fit.prior, fit.x)
+        fit.x, fit.prior = holding(held, fit.share_left, fit.prior, fit.x), fit.prior.with_std(held, 0.0)
     else:  # a limit moves a line that the data do not
         unobservable[:] = False
     of_group = np.where(unobservable, "unobservable", np.where(weak, "weak", "estimated"))
@@ -151,7 +152,7 @@ def _roots(fit: Fit) -> tuple[sparse.csr_array, sparse.csr_array]:
     lines = np.flatnonzero(parameters.group >= 0)
     for part, own in ((np.real, 0), (np.imag, min(1, parameters.n_factors - 1))):
         weights = np.arange(parameters.n_groups) * parameters.per_group + own
-        values, vectors = np.linalg.eigh(fit.share_left[weights][:, weights])
+        values, vectors = np.linalg.eigh(fit.share_left[np.ix_(weights, weights)])
         root = fit.prior.scale(fit.x)[weights, None] * vectors * np.sqrt(np.maximum(values, 0))
         ohm = part(positive_sequence(parameters.basis_ohm[lines, own]))
         to_lines = sparse.csr_array(

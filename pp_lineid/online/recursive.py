@@ -15,7 +15,7 @@ from pp_lineid.fit.problem import Role
 from pp_lineid.fit.repairs import fit_with_repairs, repair_findings
 from pp_lineid.fit.validation import cross_validate
 from pp_lineid.methods.base import Estimate, Task
-from pp_lineid.methods.joint import Options, _estimate_of, start_fit
+from pp_lineid.methods.joint import Options, estimate_of, start_fit
 from pp_lineid.online.changes import Jump, Suspect, find_jump
 from pp_lineid.online.memory import PERIODS_APART, Memory, placed
 from pp_lineid.readings.model import Readings
@@ -74,7 +74,7 @@ def tune(task: Task, memory: Memory, forgetting: float, start: str) -> tuple[Est
     for number, suspect in enumerate(jumped):  # the jump may have come in the middle of its period
         known = known.loosened(1 if number else 2, suspect.unknowns, suspect.jump_std)
 
-    estimate = _estimate_of(fit, task.prior_std)
+    estimate = estimate_of(fit, task.prior_std)
     estimate.findings[:0] = repair_findings(task.readings, repair)
     estimate.validation = cross_validate(fit)
     estimate.z_ohm = fit.parameters.impedances(fit.x).z_ohm

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
-from pp_lineid.estimation import DEFAULT_PRIOR_STD, _prior_by_line, prepare
+from pp_lineid.estimation import DEFAULT_PRIOR_STD, prior_by_line, prepare
 from pp_lineid.fit.validation import validate
 from pp_lineid.fit.wiring import wire
 from pp_lineid.grid.from_net import build_grid, check_net
@@ -59,7 +59,7 @@ class OnlineTuner:
             raise OptionError(f"accuracy_class must be above zero, in per cent, not {accuracy_class!r}.")
         self.net, self.rule, self.periods = net, rule, 0
         self._forgetting, self._accuracy_class = float(forgetting), float(accuracy_class)
-        self._prior_std = pd.Series(_prior_by_line(net.line.index, lines, prior_std), net.line.index)
+        self._prior_std = pd.Series(prior_by_line(net.line.index, lines, prior_std), net.line.index)
         # A line that is added to the net later is held if the lines were named.
         uniform = np.inf if prior_std is None else prior_std if np.ndim(prior_std) == 0 else DEFAULT_PRIOR_STD
         self._new_line_std = float(uniform) if lines is None else 0.0

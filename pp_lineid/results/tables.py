@@ -40,39 +40,33 @@ def line_table(grid: Grid, estimate: Estimate, recorded_ohm: Array, prior_std: A
 
 
 def _row_norms(matrix: sparse.csr_array) -> Array:
-    return np.sqrt(np.ravel((matrix * matrix).sum(axis=1)))
+    squares = sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return np.sqrt(squares @ np.ones(matrix.shape[1]))
 
 
 def path_table(grid: Grid, readings: Readings, estimate: Estimate, lines: pd.DataFrame) -> pd.DataFrame:
     """Sums over the lines from the feeding transformer or ext_grid, along the way of least recorded impedance."""
     buses = sorted({c.element for c in readings.channels if c.kind == "v"})
     on_path = _path_incidence(grid, np.array([grid.node_of_bus[bus] for bus in buses]))
-    table = pd.DataFrame(index=pd.Index(buses, name="bus"))
+    columns = {}
     for part, root in (("r", estimate.r_root), ("x", estimate.x_root)):
-        table[f"{part}_ohm"] = on_path @ lines[f"{part}_ohm"].to_numpy()
         own = _row_norms(root) == 0  # lines outside the fit have no covariance with any other
         outside = on_path @ np.where(own, lines[f"{part}_std_ohm"].to_numpy() ** 2, 0.0)
-        table[f"{part}_std_ohm"] = np.sqrt(_row_norms(on_path @ root) ** 2 + outside)
-        table[f"{part}_recorded_ohm"] = on_path @ lines[f"{part}_recorded_ohm"].to_numpy()
-    table = table[[f"{part}_{name}" for name in ("ohm", "std_ohm", "recorded_ohm") for part in "rx"]]
-    if grid.conductors == 3:
-        for n, phase in enumerate(PHASES):
-            own_ohm = on_path @ estimate.z_ohm[:, n, n]
-            table = table.assign(
-                **{f"r_{phase}{phase}_ohm": own_ohm.real, f"x_{phase}{phase}_ohm": own_ohm.imag}
-            )
-    return table
+        columns[f"{part}_std_ohm"] = np.sqrt(_row_norms(on_path @ root) ** 2 + outside)
+    names = [f"{part}_{name}" for name in ("ohm", "std_ohm", "recorded_ohm") for part in "rx"]
+    columns = {name: columns[name] if name in columns else on_path @ lines[name].to_numpy() for name in names}
+    for n, phase in enumerate(PHASES if grid.conductors == 3 else ""):
+        own_ohm = on_path @ estimate.z_ohm[:, n, n]
+        columns |= {f"r_{phase}{phase}_ohm": own_ohm.real, f"x_{phase}{phase}_ohm": own_ohm.imag}
+    return pd.DataFrame(columns, index=pd.Index(buses, name="bus"))
 
 
 def _path_incidence(grid: Grid, nodes: Array) -> sparse.csr_array:
     branches = grid.branches
     within = branches[np.flatnonzero(~branches.is_transformer)]
     length = np.abs(positive_sequence(within.z)) + 1e-30
-    between: dict[tuple[int, int], int] = {}
-    for branch, (a, b) in zip(
-        np.argsort(-length).tolist(), within.ends[np.argsort(-length)].tolist(), strict=True
-    ):
-        between[min(a, b), max(a, b)] = branch  # of parallel branches, the shortest comes last
+    order = np.argsort(-length)  # of parallel branches, the shortest comes last
+    between = dict(zip(map(tuple, np.sort(within.ends[order], axis=1).tolist()), order.tolist(), strict=True))
     chosen = list(between.values())
     ends = np.sort(within.ends[chosen], axis=1).astype(np.int32)
     graph = sparse.csr_array((length[chosen], (ends[:, 0], ends[:, 1])), shape=(grid.n_nodes, grid.n_nodes))
@@ -81,17 +75,21 @@ def _path_incidence(grid: Grid, nodes: Array) -> sparse.csr_array:
     # A step-up transformer feeds from its high side only if nothing else feeds there.
     roots = np.union1d(grid.supply_node, feeding[~np.isin(level[feeding[:, 1]], level[grid.supply_node]), 1])
     roots = np.union1d(roots, feeding[~np.isin(level[feeding[:, 0]], level[roots]), 0])
-    parent = dijkstra(graph, directed=False, indices=roots, min_only=True, return_predecessors=True)[
-        1
-    ].tolist()
-    line_of, rows, columns = within.line.tolist(), [], []
-    for row, node in enumerate(nodes.tolist()):
-        while (above := parent[node]) >= 0:
-            if (line := line_of[between[min(node, above), max(node, above)]]) >= 0:
-                rows.append(row)
-                columns.append(line)
-            node = above
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(nodes), len(grid.lines)))
+    parent = dijkstra(graph, directed=False, indices=roots, min_only=True, return_predecessors=True)[1]
+    line_above = np.full(grid.n_nodes, -1)
+    for near, far in (ends.T, ends.T[::-1]):
+        is_used = parent[far] == near
+        line_above[far[is_used]] = within.line[chosen][is_used]
+    paths, steps = np.arange(len(nodes)), []
+    shape = len(nodes), len(grid.lines)
+    while len(nodes):  # all paths climb together
+        steps.append([paths, line_above[nodes]])
+        climbs = parent[nodes] >= 0
+        paths, nodes = paths[climbs], parent[nodes[climbs]]
+    rows, columns = np.hstack(steps)
+    return sparse.csr_array(
+        (np.ones(np.sum(columns >= 0)), (rows[columns >= 0], columns[columns >= 0])), shape
+    )
 
 
 def rms(errors: Array, axis: int | None = None) -> Array:

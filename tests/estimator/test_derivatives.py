@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pp_lineid.estimation import prepare
-from pp_lineid.fit import jacobian
 from pp_lineid.fit.misfit import measure
 from pp_lineid.fit.weighting import Weighting
 from pp_lineid.methods.joint import Options, start_fit
@@ -60,9 +59,9 @@ def test_the_jacobian_matches_finite_differences(build, params):
     fit.states.inputs, fit.states.least_noise_pu = inputs, 0.0  # the load flow is solved to a share of it
     found = measure(fit.states, network, x[n:], steps, is_shared=False)
     derivatives = accumulator.jacobian(network, found, inputs, x[n:])
-    whitened, gradient = derivatives.by_weight(), derivatives.gradient(found.whitened)
-    np.testing.assert_allclose(gradient[:n], whitened @ found.whitened.ravel(), atol=1e-5)
-    by_weight = np.linalg.solve(found.weighting.whitener, whitened.T.reshape(4, -1, n))
+    whitened, gradient = derivatives.rows()[:, :n], derivatives.gradient(found.whitened)
+    np.testing.assert_allclose(gradient[:n], found.whitened.ravel() @ whitened, atol=1e-5)
+    by_weight = np.linalg.solve(found.weighting.whitener, whitened.reshape(4, -1, n))
     for _ in range(3):
         move = rng.standard_normal(len(x))
         expected = (predicted(x + 1e-5 * move, inputs) - predicted(x - 1e-5 * move, inputs)) / 2e-5
@@ -73,19 +72,17 @@ def test_the_jacobian_matches_finite_differences(build, params):
 
 
 @pytest.mark.parametrize(("build", "params"), [(balanced_mesh, "length"), (unbalanced_mesh, "matrix")])
-@pytest.mark.parametrize("elementwise_cost", [0, np.inf])
-def test_the_gram_products_equal_the_jacobians_own(monkeypatch, build, params, elementwise_cost):
-    monkeypatch.setattr(jacobian, "ELEMENTWISE_COST", elementwise_cost)
+def test_the_gram_products_equal_the_jacobians_own(build, params):
     net, table = build()
     fit = started(net, add_noise(table).sample(frac=0.95, random_state=0), params)
     network, gains = fit.accumulator.network(fit.x), fit.x[fit.gains]
     found = measure(fit.states, network, gains, np.arange(4), is_shared=True)
     derivatives = fit.accumulator.jacobian(network, found, fit.states.inputs, gains)
     normal, weighting = np.zeros((len(fit.x), len(fit.x))), found.weighting
-    derivatives.add_normal(normal)
+    for steps in (slice(1), slice(1, 4)):
+        derivatives.add_normal(normal, steps)
 
-    by_weight = derivatives.by_weight().T.reshape(4, -1, fit.n_weights)
-    rows = np.concatenate([by_weight, weighting.mixing * derivatives.size[:, None]], axis=2)
+    rows = derivatives.rows().reshape(4, -1, len(fit.x))
     removed = np.einsum("nm,nmu->nu", weighting.removed, rows[weighting.removed_step])
     whole = np.einsum("tmu,tmv->uv", rows, rows)
     scale = np.sqrt(np.outer(*2 * [whole.diagonal().clip(1e-6)]))

@@ -82,7 +82,10 @@ def test_lines_in_series_share_one_factor(chain):
 
 def test_what_the_readings_cannot_see_is_left_alone(chain):
     result, net = chain.fit(), chain.net()
-    assert result.lines.status.tolist() == ["estimated"] * 4 + ["unobservable", "weak"]  # losses show a trace of line 5
+    assert result.lines.status.tolist() == ["estimated"] * 4 + [
+        "unobservable",
+        "weak",
+    ]  # losses show a trace of line 5
     result.apply(net)
     assert net.line.r_ohm_per_km[4] == chain.record.line.r_ohm_per_km[4]
     np.testing.assert_allclose(result.lines.r_std_ohm[4], 0.3 * result.lines.r_recorded_ohm[4])
