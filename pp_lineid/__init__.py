@@ -6,20 +6,30 @@ from typing import TYPE_CHECKING, Any
 from pp_lineid.errors import LineIdError, LineIdWarning
 
 if TYPE_CHECKING:
+    from pp_lineid.compare import compare_methods
     from pp_lineid.estimation import estimate_line_params
     from pp_lineid.files.measurements import read_measurements
     from pp_lineid.files.nets import read_net, write_net
     from pp_lineid.files.opendss import export_line_codes
     from pp_lineid.fleet import estimate_fleet
     from pp_lineid.grid.record import line_matrices, restore_line_params
+    from pp_lineid.identify import identify_network
+    from pp_lineid.online.tuner import OnlineTuner
+    from pp_lineid.online.tuning_controller import TuningController
+    from pp_lineid.online.voltage_controller import VoltageController
     from pp_lineid.results.result import LineIdResult
 
 # Each is imported on first use, since pandapower alone takes seconds to import.
 _MODULE_OF = {
     "LineIdResult": "results.result",
+    "OnlineTuner": "online.tuner",
+    "TuningController": "online.tuning_controller",
+    "VoltageController": "online.voltage_controller",
+    "compare_methods": "compare",
     "estimate_fleet": "fleet",
     "estimate_line_params": "estimation",
     "export_line_codes": "files.opendss",
+    "identify_network": "identify",
     "line_matrices": "grid.record",
     "read_measurements": "files.measurements",
     "read_net": "files.nets",
@@ -31,9 +41,14 @@ __all__ = [
     "LineIdError",
     "LineIdResult",
     "LineIdWarning",
+    "OnlineTuner",
+    "TuningController",
+    "VoltageController",
+    "compare_methods",
     "estimate_fleet",
     "estimate_line_params",
     "export_line_codes",
+    "identify_network",
     "line_matrices",
     "read_measurements",
     "read_net",

@@ -138,7 +138,8 @@ def _choose_params(method: str, params: str | None, conductors: int) -> str:
         raise OptionError(f"Method {method!r} cannot estimate params={params!r}. Use 'wls', or params='rx'.")
     if conductors == 1 and params in PER_PHASE_PARAMS:
         raise OptionError(
-            f"params={params!r} needs readings with a phase. For balanced ones, use 'rx', 'length' or 'line_type'."
+            f"params={params!r} needs readings with a phase. For balanced ones, use 'rx', 'length' or "
+            "'line_type'."
         )
     return params
 
@@ -176,7 +177,7 @@ def prior_by_line(index: pd.Index, lines: Iterable[int] | None, prior_std: float
 
 
 def _validate_by_refit(run: Method, task: Task, options: dict[str, Any], z_ohm: Array) -> Validation:
-    """Fit once more without the middle fifth of the steps, and test there. Too few steps are tested in sample."""
+    """Fit again without the middle fifth of the steps, and test there. Too few are tested in sample."""
     tested, is_held_out = np.ones(len(task.readings), bool), False
     if len(tested) >= FEWEST_STEPS_TO_HOLD_OUT:
         middle = fold_of(np.arange(len(tested)), len(tested)) == N_FOLDS // 2

@@ -4,8 +4,8 @@ import numpy as np
 
 from pp_lineid.fit.loop import Fit
 from pp_lineid.fit.misfit import Outliers
-from pp_lineid.fit.steps import within_fold
 from pp_lineid.fit.posterior import most_probable
+from pp_lineid.fit.steps import within_fold
 
 # The weight of the sum of |residual| / std_dev against the prior. For normal noise it makes the objective's
 # curvature equal the inverse of the estimate's variance, as a likelihood's does.

@@ -47,7 +47,7 @@ def _offsets(fit: Fit, gain_std: Array) -> list[Finding]:
 def _outliers(fit: Fit) -> list[Finding]:
     outlier, time = fit.states.outlier, fit.problem.readings.time
     by_meter: dict[Meter, list[int]] = defaultdict(list)
-    for position in np.flatnonzero(outlier.any(axis=0)):
+    for position in np.flatnonzero(outlier.any(axis=0)).tolist():
         by_meter[fit.problem.channel(position).meter].append(position)
     findings = []
     for meter, positions in sorted(by_meter.items()):
@@ -79,13 +79,14 @@ def _noise(fit: Fit) -> list[Finding]:
             )
             message = (
                 f"The {name} scatter {np.sqrt(usual):.2g} times as much as {promise} says, and the intervals "
-                "were widened to match. If the meters are better than that, check the net's switches and loads."
+                "were widened to match. If the meters are better than that, check the net's switches and "
+                "loads."
             )
             findings.append(Finding("noise_level", message))
         for position in members[scale[members] > NOTABLE_NOISE_SCALE * usual]:
             message = (
-                f"fits {np.sqrt(scale[position] / usual):.2g} times worse than the other {name}, and counts for "
-                "less. Check the meter, and whether an unrecorded customer is near it."
+                f"fits {np.sqrt(scale[position] / usual):.2g} times worse than the other {name}, and counts "
+                "for less. Check the meter, and whether an unrecorded customer is near it."
             )
             findings.append(problem.channel(position).meter.finding("noisy_meter", message))
     return findings
@@ -99,7 +100,8 @@ def _supply(fit: Fit, gain_std: Array) -> list[Finding]:
         if fit.states.extra_variance[position]:
             message = "changes its ratio from step to step. The ratio was fitted at each step"
         elif abs(error) > max(NOTABLE_TAP_ERROR, 4 * gain_std[position]):
-            message = f"gives a voltage {abs(error):.1%} {'higher' if error > 0 else 'lower'} than its tap position says. This was allowed for"
+            change = f"{abs(error):.1%} {'higher' if error > 0 else 'lower'}"
+            message = f"gives a voltage {change} than its tap position says. This was allowed for"
         else:
             continue
         findings.append(

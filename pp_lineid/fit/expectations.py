@@ -39,7 +39,9 @@ class Neighbours:
         self.generation_share = np.zeros(n_steps)
         self.rating_scale = 1.0
         if loads:
-            self.load_share = sum(loads.values()) / sum(injections[n].load_rating for n in loads)
+            self.load_share = np.sum(list(loads.values()), axis=0) / sum(
+                injections[n].load_rating for n in loads
+            )
             peaks = [np.abs(p).max() / injections[n].load_rating for n, p in loads.items()]
             self.rating_scale = max(1.0, float(np.median(peaks)))  # some nets hold means, not peaks
         if plants:

@@ -156,7 +156,7 @@ class _Evidence:
         return [(column, best) for column in self.columns_at(output)]
 
     def is_foreign(self, output: int, usual_ratio: float) -> bool:
-        """A noisy meter scatters from step to step. A foreign one wanders, and its own load cannot explain it."""
+        """A noisy meter scatters by step. A foreign one wanders, and its own load cannot explain that."""
         read, predicted, powers = self._series(output)
         misfit = read - predicted
         expected = usual_ratio * self.fit.sums.count[output] / self.fit.sums.leverage[output]

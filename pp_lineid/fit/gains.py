@@ -45,7 +45,7 @@ def first_gain_prior(problem: Problem, reading_std: float) -> GainPrior:
 
 
 def learn_gain_prior(problem: Problem, evidence: Quadratic, class_std: float) -> GainPrior:
-    """One spread for each family of channels, and a wide one for each channel that stands out of its family."""
+    """One spread for each family of channels, and a wide one for each channel that stands out."""
     wide = _by_role(problem, WIDE_STD)
     std = first_gain_prior(problem, 0.0).std
     std[problem.has_role(Role.VOLTAGE, Role.ANGLE, Role.FLOW, Role.CURRENT)] = class_std
@@ -72,7 +72,7 @@ def learn_gain_prior(problem: Problem, evidence: Quadratic, class_std: float) ->
 
 
 def _spread(evidence: Quadratic, class_std: float) -> tuple[float, bool]:
-    """The posterior mean, if meters are as likely to have no fixed errors as to have some within their class."""
+    """The posterior mean, if no fixed errors are as likely as some within the meters' class."""
     information, directions = np.linalg.eigh(evidence.normal)
     usable = information > 1e-12 * max(information[-1], 1e-300)
     information, score = information[usable], (evidence.gradient @ directions)[usable]

@@ -34,7 +34,7 @@ def allow_gross_errors(
 
 
 def _log_odds(factor: Array, std: Array, share_left: Array) -> Array:
-    """For a gross error against the usual doubt, from what the data say with each line's own prior taken out."""
+    """For a gross error against the usual doubt, from the data without each line's own prior."""
     share_left = np.clip(share_left, 1e-300, 1 - 1e-9)
     spread = std * factor * np.sqrt(share_left / (1 - share_left))
     mean = factor * (1 + np.log(factor) * share_left / (1 - share_left))

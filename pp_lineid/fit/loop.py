@@ -134,7 +134,7 @@ class Fit:
         )
 
     def _keeps_its_normal(self) -> bool:
-        """Radial currents hardly depend on the impedances. The matrix then serves a step, but not as evidence."""
+        """Radial currents hardly depend on the impedances. The old matrix serves a step, not as evidence."""
         circuit = self.problem.circuit
         is_radial = len(circuit.branches) + len(circuit.grid.supply_node) <= circuit.n_nodes
         return self.is_shared and self.iterations > 1 and is_radial

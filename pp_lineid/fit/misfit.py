@@ -21,7 +21,7 @@ TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered power
 
 class Outliers(Enum):
     KNOWN = auto()  # leave out those found before
-    # Far from the solution, a voltage that answers a power too strongly may be a bad line's doing, and must stay.
+    # Far from the solution, a voltage that answers a power too strongly may be a bad line's doing.
     POWER_SPIKES = auto()
     ALL = auto()
 

@@ -16,7 +16,7 @@ ROUNDING = 1e-13  # added to the scaled diagonal, where exact readings leave a d
 
 @dataclass(frozen=True)
 class Prior:
-    """Factors are log-normal around 1, the others normal around 0. A deviation of 0 holds an unknown there."""
+    """Factors are log-normal around 1, the others normal around 0. A deviation of 0 holds them there."""
 
     std: Array
     is_factor: Array

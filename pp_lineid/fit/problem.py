@@ -96,7 +96,7 @@ class Problem:
 
     @cached_property
     def sign_mistakes(self) -> sparse.csr_array:
-        """A row for each set of channels that one mistake reverses: P, Q or both; of a phase, a meter or all."""
+        """By row, the channels that one mistake reverses: P, Q or both; of a phase, a meter or all."""
         sets: dict[tuple[object, ...], list[int]] = {}
         for position in np.flatnonzero(self.has_role(Role.POWER, Role.FLOW)).tolist():
             kind, *place = self.channel(position)

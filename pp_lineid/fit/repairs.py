@@ -30,7 +30,7 @@ def fit_with_repairs(readings: Readings, start_fit: Callable[[Readings], Fit]) -
             break
         proposed = _combined(readings, total, repair, column_of)
         if proposed in tried:
-            # Going in circles: the evidence came too early. Keep the later or else the smaller repair, and wait.
+            # A circle: the evidence came too early. Keep the later or else the smaller repair, and wait.
             if fit.iterations == patience + 1:
                 proposed = min(total, proposed, key=lambda changes: sum(map(len, changes)))
             patience, tried = fit.iterations + patience, set()
@@ -74,7 +74,8 @@ def repair_findings(readings: Readings, repair: Repair) -> list[Finding]:
         length = f" ({abs(steps) * step_length(readings.time)})" if readings.time.dtype.kind == "M" else ""
         message = (
             f"stamps its readings {abs(steps)} step{'s' * (abs(steps) > 1)}{length} too "
-            f"{'late' if steps > 0 else 'early'}. They were moved back in line. Check its clock and time zone."
+            f"{'late' if steps > 0 else 'early'}. They were moved back in line. Check its clock and time "
+            "zone."
         )
         findings.append(meter.finding("clock_shift", message))
     for meter in sorted({channels[c].meter for c in repair.drop}):

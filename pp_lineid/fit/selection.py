@@ -9,7 +9,7 @@ from pp_lineid.readings.model import Readings
 def most_informative_steps(readings: Readings, count: int) -> Array:
     """A greedy D-optimal design on the powers, since voltage drops are linear in them.
 
-    Heavy steps come first, as in Vanin's choice, but a step counts for less the more it resembles those chosen.
+    Heavy steps come first, as in Vanin's choice, but a step counts for less if it is like those chosen.
     """
     powers = np.nan_to_num(readings.value[:, readings.columns_of_kind("p", "q")])
     powers *= np.isfinite(readings.value[:, readings.columns_of_kind("v")]).mean(axis=1, keepdims=True)

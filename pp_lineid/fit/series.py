@@ -49,8 +49,8 @@ def fill_series(
     for c in np.flatnonzero(unread.any(axis=0) & (column >= 0)):
         gaps = unread[:, c]
         if role[c] == Role.POWER:
-            value[gaps, c], spread = fill_gaps(np.where(gaps, np.nan, value[:, c]))
-            variance[gaps, c] = spread + variance[~gaps, c].mean()
+            value[gaps, c], doubt = fill_gaps(np.where(gaps, np.nan, value[:, c]))
+            variance[gaps, c] = doubt + variance[~gaps, c].mean()
         else:
             variance[gaps, c] = np.inf
     for c in np.flatnonzero(role >= Role.SUPPLY):
@@ -86,16 +86,17 @@ def _findings(injections: list[Injection], power_factor: float) -> list[Finding]
     findings = []
     if unmetered := sorted({injection.bus for injection in injections if injection.p_column < 0}):
         message = (
-            f"Not all power at bus {listed(unmetered)} is metered. It is treated as unknown, within its rating, "
-            "which widens the intervals of the lines that feed it. If nothing is connected, set it out of service."
+            f"Not all power at bus {listed(unmetered)} is metered. It is treated as unknown, within its "
+            "rating, which widens the intervals of the lines that feed it. If nothing is connected, set it "
+            "out of service."
         )
         findings.append(Finding("unmetered", message, "bus"))
     assumed = [i for i in injections if i.p_column >= 0 and i.q_column < 0 and not i.controls_voltage]
     if assumed:
         message = (
-            f"No reactive power is read at bus {listed(sorted({i.bus for i in assumed}))}. A power factor near "
-            f"{power_factor} is assumed for consumption, and 1 for generation. X rests on that; "
-            "set power_factor if you know better."
+            f"No reactive power is read at bus {listed(sorted({i.bus for i in assumed}))}. A power factor "
+            f"near {power_factor} is assumed for consumption, and 1 for generation. X rests on that; set "
+            "power_factor if you know better."
         )
         findings.append(Finding("assumed_power_factor", message, "bus"))
     return findings

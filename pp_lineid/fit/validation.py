@@ -36,8 +36,8 @@ class Validation:
 def cross_validate(fit: Fit, refit: Callable[[Fit, int], object] | None = None) -> Validation:
     """Each fold is predicted by the fit of the others, which their normal equations give without a new pass.
 
-    An objective other than least squares needs passes: `refit` then moves `fit.x` without the one fold that is
-    tested. The record gets fixed meter errors of its own, so that the estimate gains nothing from having them.
+    An objective other than least squares needs passes: `refit` then moves `fit.x` without the one fold that
+    is tested. The record gets fixed meter errors of its own, so that the estimate has no unfair start.
     """
     sums, whole, n_folds = fit.sums, fit.quadratic, len(fit.sums.normal)
     doubt = fit.parameters.impedances(fit.x).doubt
@@ -85,7 +85,7 @@ def validate(problem: Problem, z_ohm: Array, is_held_out: bool) -> Validation:
 
 
 class _Errors:
-    """The load flow takes the metered powers as read. What is unknown (the supply, a gap) is fitted by step."""
+    """The load flow takes metered powers as read. What is unknown (the supply, a gap) is fitted by step."""
 
     def __init__(self, states: States, is_shared: bool) -> None:
         self.states, self.is_shared = states, is_shared

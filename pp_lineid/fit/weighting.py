@@ -80,7 +80,7 @@ def _usual(variance: Array) -> Array:
 
 
 def _inverse_root(to_inputs: Array, variance: Array) -> Array:
-    """L^-1 for L L' = R + G D G'. By QR, since free inputs make the sum itself too ill-conditioned to form."""
+    """L^-1 for L L' = R + G D G'. By QR, since free inputs make the sum too ill-conditioned to form."""
     n_outputs = to_inputs.shape[1]
     std = np.sqrt(variance)
     spread = to_inputs * std[:, None, n_outputs:]

@@ -174,7 +174,7 @@ def _branches(
     ratio = np.where(table[:, idx_brch.TAP] == 0, 1.0, table[:, idx_brch.TAP])
 
     element_type, element = np.full(len(table), "switch", object), np.full(len(table), -1)
-    terminals = {}
+    terminals: dict[tuple[str, int, str], tuple[int, int]] = {}
     for name, (start, stop) in scratch._pd2ppc_lookups["branch"].items():
         if name in SIDES:
             index = scratch[name].index.tolist()

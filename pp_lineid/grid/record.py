@@ -56,7 +56,8 @@ def _parse(text: str, index: object) -> Entry:
             raise ValueError
     except (ValueError, TypeError, KeyError):
         raise NetError(
-            f"net.line.{COLUMN} of line {index} is damaged. Empty that cell to take the line's values as its record."
+            f"net.line.{COLUMN} of line {index} is damaged. Empty that cell to take the line's values as its "
+            "record."
         ) from None
     if version > FORMAT:
         raise NetError(
@@ -116,7 +117,7 @@ def corrected_lines(
 
 
 def new_values(line: pd.DataFrame, grid: Grid, z_ohm: Array, changed: Array, params: str) -> dict[str, Array]:
-    """The columns that give the changed lines `z_ohm`, where `line` is the table that `grid` was built from."""
+    """The columns that give the changed lines `z_ohm`, where `grid` was built from `line`."""
     km = np.where(changed, numbers(line, "length_km") / np.fmax(numbers(line, "parallel"), 1), np.nan)
     recorded, z1 = positive_sequence(grid.lines.z_ohm), positive_sequence(z_ohm)
     with np.errstate(all="ignore"):  # lines out of service may have any values
@@ -152,7 +153,7 @@ def write_lines(net: Any, line: pd.DataFrame) -> None:
 def restore_line_params(net: Any) -> None:
     """Put the recorded values back into `net.line`, exactly, and remove what pp-lineid added to the net.
 
-    A value that you have edited since the correction stays as it is. A net that was never corrected is unchanged.
+    A value that you have edited since stays as it is. A net that was never corrected is unchanged.
     """
     check_net(net)
     added = {
@@ -182,7 +183,7 @@ def with_stored_matrices(grid: Grid, line: pd.DataFrame) -> Grid:
 def line_matrices(net: Any) -> dict[int, Array]:
     """The 3×3 complex impedance in ohms of each whole line, by its index.
 
-    It is the full matrix where one was estimated and written, and else the transposed one of the line's columns.
+    It is the full matrix where one was written, and else the transposed one of the line's columns.
     """
     check_net(net)
     grid = with_stored_matrices(build_grid(net, conductors=3)[0], net.line)

@@ -92,7 +92,9 @@ def _trafo_zero_sequence(trafo: pd.DataFrame, z1: Array) -> tuple[Array, Array, 
     mag0_rx, hv_share = numbers(trafo, "mag0_rx", 0.0), numbers(trafo, "si0_hv_partial", 0.9)
     z_mag = np.abs(z0) * numbers(trafo, "mag0_percent", 1e12) / 100 * (mag0_rx + 1j) / np.hypot(mag0_rx, 1)
     doubt = -((hv_share * z0) ** 2) / (hv_share * z0 + z_mag + 1e-30)
-    passes = np.array([str(group).lower().startswith("ynyn") for group in trafo.get("vector_group", [""] * len(z1))])
+    passes = np.array(
+        [str(group).lower().startswith("ynyn") for group in trafo.get("vector_group", [""] * len(z1))]
+    )
     return z0, np.where(passes | (np.abs(doubt) < 1e-4 * np.abs(z0)), 0, doubt), passes
 
 

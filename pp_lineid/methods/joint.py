@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ def read_options(method: str, task: Task, given: dict[str, Any]) -> Options:
             raise OptionError(f"{name} must be two numbers (low, high) with 0 <= low < high, not {pair!r}.")
     for name in ("max_steps", "max_iterations"):
         count = getattr(options, name)
-        if not (isinstance(count, Integral) and count > 0) and (name, count) != ("max_steps", None):
+        if not (isinstance(count, int | np.integer) and count > 0) and (name, count) != ("max_steps", None):
             raise OptionError(f"{name} must be a whole number above zero, not {count!r}.")
     if not (isinstance(options.power_factor, Real) and 0 < options.power_factor <= 1):
         raise OptionError(f"power_factor must be above 0 and at most 1, not {options.power_factor!r}.")
@@ -79,7 +79,7 @@ def read_options(method: str, task: Task, given: dict[str, Any]) -> Options:
 
 
 def estimate_jointly(task: Task, options: Options, finish: Callable[[Fit, Estimate], None]) -> Estimate:
-    """`finish` is the method's own part: it gets each zone's least-squares fit, and may complete its estimate."""
+    """`finish` is the method's own part: it gets each zone's least-squares fit, and completes it."""
     # Once it has freed a large array, glibc keeps freed memory, which spares a page fault for each temporary.
     np.empty(30_000_000, np.uint8)
     readings = task.readings
@@ -163,7 +163,7 @@ def _roots(fit: Fit) -> tuple[sparse.csr_array, sparse.csr_array]:
 
 
 def _physical(z_ohm: Array, changed: Array) -> Array:
-    """Move a matrix towards the transposed one, whose sequences are positive, until R and X are positive definite."""
+    """Move a matrix towards its transposed one, which is physical, until R and X are positive definite."""
     if z_ohm.shape[-1] == 1:
         return z_ohm
     z = z_ohm[changed]

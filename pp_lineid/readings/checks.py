@@ -14,8 +14,8 @@ SAMPLED_STEPS = 2000
 def check_readings(readings: Readings, grid: Grid, fits_r_and_x: bool) -> list[Finding]:
     if not len(readings.columns_of_kind("p")):
         raise MeasurementError(
-            "The readings hold no active power (measurement_type 'p'). A voltage drop gives an impedance only "
-            "together with the power that causes it, so add the customers' or the lines' powers."
+            "The readings hold no active power (measurement_type 'p'). A voltage drop gives an impedance "
+            "only together with the power that causes it, so add the customers' or the lines' powers."
         )
     sample = readings.at_steps(slice(None, None, 2 * (len(readings) // SAMPLED_STEPS) + 1))
     _check_power_unit(sample, grid)
@@ -30,7 +30,8 @@ def _check_power_unit(readings: Readings, grid: Grid) -> None:
     rating_mva = dict.fromkeys(grid.node_of_bus, 0.0)
     for customer in grid.customers:
         rating_mva[customer.bus] += sum(customer.rating) * grid.base_mva * grid.conductors
-    whole_mva, too_large = sum(rating_mva.values()), {}
+    whole_mva = sum(rating_mva.values())
+    too_large: dict[Meter, float] = {}
     for column in readings.columns_of_kind("p", "q"):
         channel, size = readings.channels[column], np.abs(readings.value[:, column])
         if channel.side or not np.isfinite(size).any():
@@ -42,11 +43,12 @@ def _check_power_unit(readings: Readings, grid: Grid) -> None:
         if (beyond_rating and drop_pu > 0.02) or (not rating_mva[bus] and drop_pu > 1):
             too_large[channel.meter] = max(high, too_large.get(channel.meter, 0.0))
     if too_large:
-        worst: Meter = max(too_large, key=lambda meter: too_large[meter])
+        worst = max(too_large, key=lambda meter: too_large[meter])
         others = f" So does {listed(m for m in too_large if m != worst)}." if len(too_large) > 1 else ""
         raise MeasurementError(
-            f"{worst} reads about {too_large[worst]:.4g} MW, far beyond its rating and its lines; that looks like "
-            f"kW or W.{others} Convert to MW and Mvar, or read the file with read_measurements and give the unit."
+            f"{worst} reads about {too_large[worst]:.4g} MW, far beyond its rating and its lines; that looks "
+            f"like kW or W.{others} Convert to MW and Mvar, or read the file with read_measurements and give "
+            "the unit."
         )
 
 
@@ -80,9 +82,9 @@ def _constant_power_factor(readings: Readings) -> list[Finding]:
     if not loaded.any() or (across > np.maximum(2 * noise, 1e-5 * along))[loaded].any():
         return []
     message = (
-        "Every meter keeps one power factor, so the voltages show only R + X·tan φ. How that splits into R and X "
-        "rests on the record, and without it the two can be swapped. Add steps with another ratio of Q to P, "
-        "or use params='length'."
+        "Every meter keeps one power factor, so the voltages show only R + X·tan φ. How that splits into R "
+        "and X rests on the record, and without it the two can be swapped. Add steps with another ratio of "
+        "Q to P, or use params='length'."
     )
     return [Finding("constant_power_factor", message)]
 

@@ -132,7 +132,7 @@ def _power_spikes(readings: Readings) -> Iterator[tuple[int, Array]]:
 def _stuck_runs(readings: Readings) -> Iterator[tuple[int, Array]]:
     """Runs of one value, far longer than the series' other repeats make likely."""
     repeats = readings.value[1:] == readings.value[:-1]
-    for column in np.flatnonzero(repeats.sum(axis=0) >= 4):
+    for column in np.flatnonzero(repeats.sum(axis=0) >= 4).tolist():
         channel, series = readings.channels[column], readings.value[:, column]
         run = np.concatenate([[0], np.cumsum(~repeats[:, column])])
         length = np.bincount(run)

@@ -53,7 +53,8 @@ class Correction:
         if wrong:
             raise NetError(
                 f"line {listed(wrong)} is missing from this net, or has other ends, length or parallel than "
-                "the line that was estimated. Apply the result to the net that it came from, or estimate again."
+                "the line that was estimated. Apply the result to the net that it came from, or estimate "
+                "again."
             )
 
     def _moved_customers(self, net: Any) -> dict[str, pd.DataFrame]:

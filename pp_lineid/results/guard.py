@@ -30,7 +30,8 @@ def objection(
         steps = "unseen steps" if validation.is_held_out else "the readings"
         return (
             f"it predicts {steps} worse than the record (voltage error {1e3 * after:.4g} against "
-            f"{1e3 * before:.4g} thousandths of a pu). The record may be right already, or the readings too few."
+            f"{1e3 * before:.4g} thousandths of a pu). The record may be right already, or the readings too "
+            "few."
         )
     factor = np.hypot(changed.r_ohm, changed.x_ohm) / np.hypot(changed.r_recorded_ohm, changed.x_recorded_ohm)
     seen = factor[changed.status == "estimated"]
@@ -38,9 +39,9 @@ def objection(
     if (trusts_record and (is_all_off or factor.max() > IMPLAUSIBLE_FOR_ANY)) or factor.median() < 1e-3:
         worst = np.abs(np.log(factor)).idxmax()
         return (
-            f"line {worst} comes out at {factor[worst]:.2g} times its record. That points to powers in the wrong "
-            "unit (they must be MW and Mvar), an open switch, or readings of another grid. If the record is "
-            "that wrong, use prior_std=None."
+            f"line {worst} comes out at {factor[worst]:.2g} times its record. That points to powers in the "
+            "wrong unit (they must be MW and Mvar), an open switch, or readings of another grid. If the "
+            "record is that wrong, use prior_std=None."
         )
     return None
 

@@ -53,8 +53,9 @@ class LineIdResult:
         )
         return (
             f"{count} of {len(self.lines)} lines {done}. The voltage error on "
-            f"{'unseen' if self._is_held_out else 'the fitted'} steps goes from {1e3 * self.error_before_pu:.3g} "
-            f"to {1e3 * self.error_after_pu:.3g} thousandths of a pu, meter noise included."
+            f"{'unseen' if self._is_held_out else 'the fitted'} steps goes from "
+            f"{1e3 * self.error_before_pu:.3g} to {1e3 * self.error_after_pu:.3g} thousandths of a pu, meter "
+            "noise included."
         )
 
     def z_matrix(self, line: int) -> Array:

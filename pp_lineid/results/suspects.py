@@ -39,7 +39,7 @@ def suspect_lines(net: Any, line: pd.DataFrame, lines: pd.DataFrame) -> list[Fin
 
 
 def _nearest_type(net: Any, index: int, r_per_km: float, x_per_km: float) -> str:
-    """Among the net's standard types for that voltage level. R is known far better than X, and counts more."""
+    """Among the net's standard types for that voltage. R is known far better than X, and counts more."""
     kv = net.bus.vn_kv.at[net.line.from_bus.at[index]]
     level = "LV" if kv <= 1 else "MV" if kv < 60 else "HV"
     distances = {
@@ -64,8 +64,9 @@ def asymmetry_findings(index: pd.Index, z_ohm: Array, changed: Array) -> list[Fi
     if share.max() < 1e-9:
         return []
     message = (
-        f"net.line can hold transposed lines only. Its sequence values miss {np.median(share):.1%} of a typical "
-        f"matrix, and {share.max():.1%} of that of line {index[changed][share.argmax()]}; runpp_3ph sees no more. "
-        "The validation used the full matrices, which line_matrices(net) and export_line_codes give."
+        f"net.line can hold transposed lines only. Its sequence values miss {np.median(share):.1%} of a "
+        f"typical matrix, and {share.max():.1%} of that of line {index[changed][share.argmax()]}; runpp_3ph "
+        "sees no more. The validation used the full matrices, which line_matrices(net) and "
+        "export_line_codes give."
     )
     return [Finding("untransposed", message, "line")]

@@ -45,7 +45,7 @@ def _row_norms(matrix: sparse.csr_array) -> Array:
 
 
 def path_table(grid: Grid, readings: Readings, estimate: Estimate, lines: pd.DataFrame) -> pd.DataFrame:
-    """Sums over the lines from the feeding transformer or ext_grid, along the way of least recorded impedance."""
+    """Sums over the lines from the feeding transformer or ext_grid, by the way of least impedance."""
     buses = sorted({c.element for c in readings.channels if c.kind == "v"})
     on_path = _path_incidence(grid, np.array([grid.node_of_bus[bus] for bus in buses]))
     columns = {}

@@ -61,7 +61,7 @@ def test_no_trust_in_the_record_finds_lines_that_are_far_off():
 
 @pytest.fixture(scope="module")
 def chain():
-    """Lines 0, 1 and 2 in series to a meter; 3 on to a second; 4 a dead end; 5 to a customer without a voltage."""
+    """Lines 0 to 2 in series to a meter; 3 on to a second; 4 a dead end; 5 to a load without a voltage."""
     net = pp.create_empty_network()
     pp.create_buses(net, 7, 0.4)
     pp.create_ext_grid(net, 0)
@@ -131,7 +131,7 @@ def test_a_cable_type_is_corrected_everywhere(chain):
 
 
 def test_validation_measures_what_a_load_flow_would_show(chain):
-    """With the supply's voltage read exactly, the error before is that of pandapower's load flow on the record."""
+    """With the supply's voltage read exactly, the error before is that of runpp on the record."""
     readings = chain.exact.assign(std_dev=np.where(rows(chain.exact, "v", [3, 4]), 1e-3, 1e-9))
     result = chain.fit(readings, accuracy_class=1e-6)
     meters = channels("v", "bus", [0, 3, 4])
