@@ -19,7 +19,7 @@ from tests.truth.readings import add_noise
 DAY, PERIOD = 48, 24
 NOISY_DAYS = 20
 NOISE_CLASS = 6  # three deviations of 2 %
-SERIES = (0, 3, 4)  # seeds of the loads; 1 and 2 are those of the unseen days
+SERIES = (0, *range(2, 11))  # the first ten seeds of the loads, but for that of the unseen day
 RULES = ("sign", "wls")
 
 
@@ -106,8 +106,8 @@ def estimation_rows():
             'δv from one day, `admm` with `stage_two="local"`',
             "close to the central one",
             f"{delta_v(local):.1f} %",
-            f"the paper's (8) is another estimator than (3): R differs by {np.median(local_gap):.0%} on the "
-            "median line",
+            "the paper's (8) is another estimator than (3): R differs by "
+            f"{100 * np.median(local_gap):.0f} % on the median line",
         ),
         (
             "time for one day: central, ADMM",
@@ -123,26 +123,27 @@ def tuning_rows():
         values = tuned(rule, True, 0)[0]
         return ", ".join(f"{values[2 * day]:.1f} %" for day in (0, 5, 10, NOISY_DAYS))
 
+    ends = np.array([tuned("sign", False, seed)[0][-1] for seed in SERIES])
     when = f"day 0, 5, 10, {NOISY_DAYS}"
     return [
         (
             "δv after ten days in closed loop, sign rule",
             "under 1 %",
-            ", ".join(f"{tuned('sign', False, seed)[0][-1]:.2f} %" for seed in SERIES),
-            "three series of loads. Above 1 %, the first estimate left values at zero, which steps of 10 % "
-            "cannot lift",
+            f"under 1 % for {np.count_nonzero(ends < 1)} of {len(ends)} series of loads; median "
+            f"{np.median(ends):.2f} %, worst {ends.max():.2f} %",
+            "on an unseen day. `lindistflow` leaves a few R or X at zero, which steps of 10 % cannot lift",
         ),
         (
             "δv after ten days in closed loop, `wls` rule",
             "",
-            f"{tuned('wls', False, 0)[0][-1]:.0e} %",
-            "our rule",
+            f"{tuned('wls', False, 0)[0][-1]:.6f} %",
+            "our rule; exact readings",
         ),
         (
             f"δv at 2 % noise, sign rule: {when}",
             "over 100 % at first, small after 80 days, 1 % after a year",
             course("sign"),
-            "missed: noise reverses every other action, and each reversal halves the step for good",
+            "missed: noise reverses about every second action, and each reversal halves the step for good",
         ),
         (f"δv at 2 % noise, `wls` rule: {when}", "", course("wls"), "our rule, on the same loads and noise"),
     ]
