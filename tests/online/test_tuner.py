@@ -288,10 +288,10 @@ def test_in_a_closed_loop_the_violations_end_with_the_first_period():
     for net in (plant, model):
         pp.create_sgen(net, 3, p_mw=0.03)
     VoltageController(plant, model=model)
-    tuning = TuningController(plant, OnlineTuner(model), period_steps=10)
-    highest = run_steps(plant, 12).max(axis=1)
-    assert (highest[:10] > 1.06).all()
-    assert np.allclose(highest[10:], 1.05, atol=5e-4)
+    tuning = TuningController(plant, OnlineTuner(model), period_steps=5)
+    highest = run_steps(plant, 7).max(axis=1)
+    assert (highest[:5] > 1.06).all()
+    assert np.allclose(highest[5:], 1.05, atol=5e-4)
     assert tuning.result.written
     assert np.array_equal(ohms(plant), TRUE_OHM)
     assert copy.deepcopy(plant).controller.object[tuning.index].tuner.periods == 1
