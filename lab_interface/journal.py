@@ -43,7 +43,7 @@ class Point(BaseModel):
 
 class Journal:
     def __init__(self, folder: Path, fingerprint: dict[str, Any]) -> None:
-        self.path, self._fingerprint = folder / JOURNAL, fingerprint
+        self.path, self.fingerprint = folder / JOURNAL, fingerprint
         self.points: list[Point] = []
         self.left_at_zero = True  # False if the last run was killed, or could not reach an emulator
         if self.path.exists():
@@ -51,7 +51,7 @@ class Journal:
 
     def begin(self) -> None:
         if not self.path.exists():
-            header = {"event": "run", "format": FORMAT, "config": self._fingerprint}
+            header = {"event": "run", "format": FORMAT, "config": self.fingerprint}
             atomic.write_text(self.path, json.dumps(header) + "\n")
         self._append({"event": "start", "time": datetime.now(UTC).isoformat()})
 
@@ -98,7 +98,7 @@ class Journal:
         self.left_at_zero = event["event"] == "stop" and event["at_zero"]
 
     def _refuse_changes(self, then: dict[str, Any]) -> None:
-        now = self._fingerprint
+        now = self.fingerprint
         changes = [
             f"{key}: was {then.get(key, 'not set')}, is now {now.get(key, 'not set')}"
             for key in then | now

@@ -54,6 +54,8 @@ def run_campaign(
         journal = _measure(campaign, folder, simulate=simulate, progress=progress)
         log.info("Estimating the lines from %d setpoints.", len(journal.points))
         net = copy.deepcopy(campaign.network.net)
+        if journal.fingerprint["bench"] == "simulated":  # nobody must sign it off as measured
+            net.name = f"{net.name} (simulated bench)".strip()
         try:
             result = pp_lineid.estimate_line_params(net, _save_readings(campaign, journal), progress=False)
         except pp_lineid.LineIdError as error:

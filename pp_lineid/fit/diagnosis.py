@@ -9,7 +9,6 @@ from pp_lineid.errors import listed
 from pp_lineid.findings import Finding
 from pp_lineid.fit.loop import Fit
 from pp_lineid.fit.problem import Role
-from pp_lineid.readings.model import Meter
 
 NOTABLE_VOLTAGE_ERROR = 0.002
 NOTABLE_TAP_ERROR = 0.008  # more than two voltage meters of class 0.5 usually disagree
@@ -45,19 +44,10 @@ def _offsets(fit: Fit, gain_std: Array) -> list[Finding]:
 
 
 def _outliers(fit: Fit) -> list[Finding]:
-    outlier, time = fit.states.outlier, fit.problem.readings.time
-    by_meter: dict[Meter, list[int]] = defaultdict(list)
-    for position in np.flatnonzero(outlier.any(axis=0)).tolist():
-        by_meter[fit.problem.channel(position).meter].append(position)
-    findings = []
-    for meter, positions in sorted(by_meter.items()):
-        steps = np.flatnonzero(outlier[:, positions].any(axis=1))
-        message = (
-            f"contradicts the other meters at {len(steps)} of {len(time)} steps, first at {time[steps[0]]}. "
-            "Those readings are left out."
-        )
-        findings.append(meter.finding("outliers", message))
-    return findings
+    outlier, steps_of_meter = fit.states.outlier, defaultdict(list)
+    for position in np.flatnonzero(outlier.any(axis=0)):
+        steps_of_meter[fit.problem.channel(position).meter].append(np.flatnonzero(outlier[:, position]))
+    return fit.problem.readings.left_out("outliers", "contradicts the other meters", steps_of_meter)
 
 
 def _noise(fit: Fit) -> list[Finding]:

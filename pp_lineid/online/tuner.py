@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
-from pp_lineid.estimation import DEFAULT_PRIOR_STD, prior_by_line, prepare
+from pp_lineid.estimation import DEFAULT_PRIOR_STD, prepare, prior_by_line
 from pp_lineid.fit.validation import validate
 from pp_lineid.fit.wiring import wire
 from pp_lineid.grid.from_net import build_grid, check_net

@@ -11,12 +11,11 @@ from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.findings import Finding
 from pp_lineid.grid.customers import TABLES
 from pp_lineid.grid.model import SIDES
-from pp_lineid.readings.model import Channel, Readings
+from pp_lineid.readings.model import MOST_READINGS, Channel, Readings
 
 REQUIRED = ("time", "measurement_type", "element_type", "element", "value")
 KINDS = {"bus": ("v", "va", "p", "q")} | dict.fromkeys(SIDES, ("p", "q", "i"))
 KINDS |= {table: ("v", "va", "p", "q") for table in TABLES if table != "dcline"}
-MOST_CELLS = 60_000_000  # steps times channels; a year of quarter hours on 1,700 channels
 
 
 def readings_from_table(
@@ -29,10 +28,10 @@ def readings_from_table(
     step, time = _steps(table.time)
     column, channels = _channels(table, net)
     shape = (len(time), len(channels))
-    if shape[0] * shape[1] > MOST_CELLS or (shape[1] > 8 and len(table) < 2 * shape[0]):
+    if shape[0] * shape[1] > MOST_READINGS or (shape[1] > 8 and len(table) < 2 * shape[0]):
         raise MeasurementError(
             f"{len(table):,} rows spread over {shape[0]:,} times and {shape[1]:,} channels. Readings of one "
-            f"step must share their time, and times × channels may be {MOST_CELLS:,} at most. "
+            f"step must share their time, and times × channels may be {MOST_READINGS:,} at most. "
             'Round the times (table.time.dt.round("15min")), or use a shorter period.'
         )
     cell = step * shape[1] + column

@@ -11,6 +11,8 @@ import pandas as pd
 from pp_lineid.arrays import Array
 from pp_lineid.findings import Finding
 
+MOST_READINGS = 60_000_000  # steps times channels; a year of quarter hours on 1,700 channels
+
 
 class Meter(NamedTuple):
     """Where readings are taken. `side` is empty but on branches."""
@@ -69,6 +71,18 @@ class Readings:
 
     def columns_of_kind(self, *kinds: str) -> Array:
         return np.array([c for c, channel in enumerate(self.channels) if channel.kind in kinds], int)
+
+    def left_out(self, kind: str, fault: str, steps_of_meter: dict[Meter, list[Array]]) -> list[Finding]:
+        """A finding for each meter, the one that loses most steps first."""
+        lost = {meter: np.unique(np.concatenate(lists)) for meter, lists in sorted(steps_of_meter.items())}
+        return [
+            meter.finding(
+                kind,
+                f"{fault} at {len(steps)} of {len(self)} steps, first at {self.time[steps[0]]}. "
+                "Those readings are left out.",
+            )
+            for meter, steps in sorted(lost.items(), key=lambda item: -len(item[1]))
+        ]
 
     def at_steps(self, steps: Array | slice) -> "Readings":
         return replace(self, time=self.time[steps], value=self.value[steps], std=self.std[steps])

@@ -82,12 +82,7 @@ def _drop(readings: Readings, faults: Iterator[tuple[int, Array]], kind: str, wh
         if len(steps):
             readings.value[steps, column] = np.nan
             steps_of_meter[readings.channels[column].meter].append(steps)
-    findings = []
-    for meter, lists in sorted(steps_of_meter.items()):
-        steps = np.unique(np.concatenate(lists))
-        message = f"has {what} at {len(steps)} steps, first at {readings.time[steps[0]]}. They are left out."
-        findings.append(meter.finding(kind, message))
-    return findings
+    return readings.left_out(kind, f"has {what}", steps_of_meter)
 
 
 def _powers_beside(readings: Readings, channel: Channel) -> list[int]:

@@ -27,6 +27,7 @@ def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
         _templates()
         .get_template("report.html")
         .render(
+            net_name=result._net_name,
             verdict=summary.verdict(result),
             params=result.params,
             clear_changes=summary.clear_changes(result),

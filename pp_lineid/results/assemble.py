@@ -82,6 +82,7 @@ def assemble(
         _correction(line, task, estimate),
         reason,
         validation.is_held_out,
+        str(net.name or ""),
         {name: net[name].filter(items=columns) for name, columns in DRAWN_COLUMNS.items()},
     )
 

@@ -37,6 +37,7 @@ class LineIdResult:
     _correction: Correction
     _objection: str | None
     _is_held_out: bool
+    _net_name: str
     _drawing: dict[str, pd.DataFrame]  # the net's names, ends and places, for the report
     written: bool = field(default=False, init=False)
 

@@ -41,12 +41,15 @@ def suspect_lines(net: Any, line: pd.DataFrame, lines: pd.DataFrame) -> list[Fin
 def _nearest_type(net: Any, index: int, r_per_km: float, x_per_km: float) -> str:
     """Among the net's standard types for that voltage. R is known far better than X, and counts more."""
     kv = net.bus.vn_kv.at[net.line.from_bus.at[index]]
+    build = net.line["type"].at[index] if "type" in net.line else None
+    other_build = {"cs": "ol", "ol": "cs"}.get(str(build), "")  # a cable is no overhead line
     level = "LV" if kv <= 1 else "MV" if kv < 60 else "HV"
     distances = {
         name: abs(np.log(data["r_ohm_per_km"] / r_per_km))
         + 0.25 * abs(np.log(data["x_ohm_per_km"] / x_per_km))
         for name, data in net.std_types.get("line", {}).items()
         if data.get("voltage_rating", level) == level
+        and data.get("type") != other_build
         and min(data["r_ohm_per_km"], data["x_ohm_per_km"], r_per_km, x_per_km) > 0
     }
     if not distances:

@@ -200,5 +200,5 @@ def test_a_grossly_wrong_line_is_recovered_and_named_first(line, factor):
     result = case.fit()
     assert_handled(result, ["suspect_line"], 2, case)
     assert result.findings.element[0] == line
-    assert "nearest standard type" in result.findings.message[0]
+    assert 'nearest standard type is "NAYY' in result.findings.message[0]  # a cable, like the record's
     assert result.lines.r_ohm[line] == pytest.approx(line_ohm(true_net)[line].real, rel=0.15)

@@ -44,7 +44,8 @@ def test_the_demo_recovers_the_papers_impedances(tmp_path, monkeypatch, capsys):
     table = pd.read_csv(folder / "measurements.csv")
     assert table.time.nunique() == 81
     assert table.std_dev[table.measurement_type == "v"].mean() == pytest.approx(0.001 / 90**0.5, rel=0.1)
-    assert "Z3-5" in (folder / "report.html").read_text(encoding="utf-8")
+    report = (folder / "report.html").read_text(encoding="utf-8")
+    assert "Z3-5" in report and "(simulated bench)" in report
     printed = capsys.readouterr()
     assert all(
         word in printed.out for word in ("datasheet", "484.8", "estimate", "interval", "error reduction")

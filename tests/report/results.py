@@ -28,7 +28,7 @@ def gridlab_readings():
 def _gridlab():
     net = nets.gridlab()
     net.line["name"] = net.line["std_type"] = AWKWARD_NAMES
-    net.bus["name"] = ["supply", *AWKWARD_NAMES]
+    net.bus["name"], net.name = ["supply", *AWKWARD_NAMES], AWKWARD_NAMES[2]
     return net, fit(net, gridlab_readings())
 
 

@@ -1,8 +1,8 @@
-"""How much the reader takes. A year of quarter hours on 1,700 channels is 60 million readings."""
+"""How much the reader takes."""
 
 from pp_lineid.errors import MeasurementError
+from pp_lineid.readings.model import MOST_READINGS
 
-MOST_READINGS = 60_000_000
 MOST_COLUMNS = 50_000
 MOST_TEXT_BYTES = 8 * 2**30
 MOST_WORKBOOK_BYTES = 2**30  # unpacked
