@@ -62,7 +62,7 @@ class Parameters:
 
     @property
     def n_groups(self) -> int:
-        return int(self.group.max()) + 1
+        return int(self.group.max(initial=-1)) + 1
 
     @property
     def is_factor(self) -> Array:
@@ -108,7 +108,7 @@ def make_parameters(circuit: Circuit, params: str, prior_std: Array, constraints
     factors, asymmetries, held, unrecorded = _basis(
         recorded, params, constraints.equal_self, constraints.equal_mutual
     )
-    estimated, n_groups = group >= 0, group.max() + 1
+    estimated, n_groups = group >= 0, group.max(initial=-1) + 1
 
     group_std = np.zeros(n_groups)
     np.maximum.at(group_std, group[estimated], np.minimum(prior_std[estimated], NO_TRUST_STD))
@@ -139,7 +139,7 @@ def _groups(circuit: Circuit, params: str, prior_std: Array, by_cable_type: bool
     else:
         key = circuit.section_of_line * len(prior_std) + np.unique(prior_std, return_inverse=True)[1]
         if by_cable_type:  # one factor cannot bring two different cables within the same limits
-            key = key * (circuit.grid.lines.cable_type.max() + 1) + circuit.grid.lines.cable_type
+            key = key * (circuit.grid.lines.cable_type.max(initial=0) + 1) + circuit.grid.lines.cable_type
     group = np.full(len(prior_std), -1)
     group[estimated] = np.unique(key[estimated], return_inverse=True)[1]
     return group

@@ -31,6 +31,7 @@ class Feed(NamedTuple):
 class Zone:
     nodes: Array  # of the whole grid, without the feeding node
     branches: Array
+    lines: Array
     columns: Array
     feeding_node: int = -1  # -1 if it holds a real supply
     trafo: int = -1
@@ -39,8 +40,9 @@ class Zone:
 def find_zones(grid: Grid, readings: Readings, may_split: bool) -> list[Zone]:
     """Each zone comes before the one that feeds it."""
     branches = grid.branches
+    whole = Zone(*map(np.arange, (grid.n_nodes, len(branches), len(grid.lines), len(readings.channels))))
     if not may_split:
-        return [Zone(np.arange(grid.n_nodes), np.arange(len(branches)), np.arange(len(readings.channels)))]
+        return [whole]
     island = components(grid.n_nodes, branches.ends)
     node_of_column = np.array([_node_of(grid, channel) for channel in readings.channels])
     kind = np.array([channel.kind for channel in readings.channels])
@@ -64,19 +66,21 @@ def find_zones(grid: Grid, readings: Readings, may_split: bool) -> list[Zone]:
             break
         uncut = uncut[~done]
     zones += [(number, -1, -1) for number in np.unique(zone_of_node[has_voltage]) if number > level.max()]
-    return [
-        Zone(
-            np.flatnonzero(zone_of_node == number),
-            np.flatnonzero(zone_of_node[branches.ends[:, 1]] == number),
-            np.flatnonzero(zone_of_node[node_of_column] == number),
-            feeding_node,
-            trafo,
+    if (zone_of_node == zone_of_node[0]).all():
+        return [whole]
+    found, zone_of_branch, zone_of_column = (
+        [],
+        zone_of_node[branches.ends[:, 1]],
+        zone_of_node[node_of_column],
+    )
+    for number, feeding_node, trafo in zones:
+        nodes, own, columns = (
+            np.flatnonzero(of == number) for of in (zone_of_node, zone_of_branch, zone_of_column)
         )
-        for number, feeding_node, trafo in zones
-        if feeding_node >= 0
-        or len(zones) == 1
-        or (zone_of_node[branches.ends[branches.line >= 0]] == number).any()
-    ]
+        lines = branches.line[own][branches.line[own] >= 0]
+        if feeding_node >= 0 or len(zones) == 1 or len(lines):
+            found.append(Zone(nodes, own, lines, columns, feeding_node, trafo))
+    return found
 
 
 def _node_of(grid: Grid, channel: Channel) -> int:
@@ -95,10 +99,18 @@ def stand_in_bus(trafo: int) -> int:
 def zone_data(grid: Grid, readings: Readings, zone: Zone, feeds: list[Feed]) -> tuple[Grid, Readings]:
     if len(zone.nodes) == grid.n_nodes:
         return grid, readings
-    nodes = set(zone.nodes.tolist())
+    nodes, own_readings = set(zone.nodes.tolist()), readings.with_columns(zone.columns)
     feeds = [feed for feed in feeds if feed.node in nodes]
-    node_of_bus = {bus: node for bus, node in grid.node_of_bus.items() if node in nodes}
-    grid = replace(grid, node_of_bus=node_of_bus | {stand_in_bus(feed.trafo): feed.node for feed in feeds})
+    node_of_bus = {bus: node for node in sorted(nodes) for bus in grid.buses_of_node.get(node, ())}
+    line = np.full(len(grid.branches), -1)
+    line[zone.branches[grid.branches.line[zone.branches] >= 0]] = np.arange(len(zone.lines))
+    grid = replace(
+        grid,
+        node_of_bus=node_of_bus | {stand_in_bus(feed.trafo): feed.node for feed in feeds},
+        branches=replace(grid.branches, line=line),
+        terminals={meter: grid.terminals[meter] for meter in own_readings.columns_of_meter if meter.side},
+        lines=grid.lines[zone.lines],
+    )
     if zone.feeding_node >= 0:
         no_impedance = np.zeros((1, grid.conductors, grid.conductors), complex)
         grid = replace(grid, shunt=np.where(np.arange(grid.n_nodes) == zone.feeding_node, 0, grid.shunt))
@@ -106,7 +118,6 @@ def zone_data(grid: Grid, readings: Readings, zone: Zone, feeds: list[Feed]) -> 
     else:
         own = np.isin(grid.supply_node, zone.nodes)
         grid = grid.part(zone.branches, grid.supply_node[own], grid.supply_v[own], grid.supply_z[own])
-    own_readings = readings.with_columns(zone.columns)
     added = tuple(Channel(kind, "bus", stand_in_bus(feed.trafo)) for feed in feeds for kind in "vpq")
     return grid, Readings(
         readings.time,

@@ -56,6 +56,9 @@ class Lines:
     def __len__(self) -> int:
         return len(self.index)
 
+    def __getitem__(self, rows: Array) -> "Lines":
+        return Lines(*(getattr(self, field.name)[rows] for field in fields(self)))
+
 
 class Customer(NamedTuple):
     """An element that draws or feeds power at a bus: a load, a generator, a shunt, the supply."""
@@ -92,9 +95,16 @@ class Grid:
         return len(self.node_kv)
 
     @cached_property
+    def buses_of_node(self) -> dict[int, list[int]]:
+        buses: dict[int, list[int]] = {}
+        for bus, node in self.node_of_bus.items():
+            buses.setdefault(node, []).append(bus)
+        return buses
+
+    @cached_property
     def bus_of_node(self) -> dict[int, int]:
         """One bus for each node that has any, to name it in messages."""
-        return {node: bus for bus, node in reversed(self.node_of_bus.items())}
+        return {node: buses[0] for node, buses in self.buses_of_node.items()}
 
     @cached_property
     def bus_of_customer(self) -> dict[tuple[str, int], int]:

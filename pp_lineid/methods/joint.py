@@ -1,7 +1,7 @@
 """What `wls` and `wlav` share: their options, the fit of each zone, and its translation into lines."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -22,8 +22,7 @@ from pp_lineid.fit.repairs import fit_with_repairs, repair_findings
 from pp_lineid.fit.selection import most_informative_steps
 from pp_lineid.fit.validation import Validation, merge_validations
 from pp_lineid.fit.wiring import wire
-from pp_lineid.fit.zones import Feed, feed_of, find_zones, stand_in_bus, zone_data
-from pp_lineid.grid.model import Grid
+from pp_lineid.fit.zones import Feed, Zone, feed_of, find_zones, stand_in_bus, zone_data
 from pp_lineid.methods.base import Estimate, Task
 from pp_lineid.readings.model import Readings
 
@@ -88,28 +87,30 @@ def estimate_jointly(task: Task, options: Options, finish: Callable[[Fit, Estima
     feeds: list[Feed] = []
     parts = []
     # A cable type's factors are common to all zones, so its fit cannot be split.
-    for zone in find_zones(task.grid, readings, may_split=task.params != "line_type"):
+    zones = find_zones(task.grid, readings, may_split=task.params != "line_type")
+    for zone in zones:
         grid, own_readings = zone_data(task.grid, readings, zone, feeds)
-        fit, repair = fit_with_repairs(own_readings, partial(start_fit, task, options, grid))
+        own = replace(task, grid=grid, readings=own_readings, prior_std=task.prior_std[zone.lines])
+        fit, repair = fit_with_repairs(own_readings, partial(start_fit, own, options))
         if zone.feeding_node >= 0:
             feeds.append(feed_of(zone, fit))
-        part = estimate_of(fit, task.prior_std)
+        part = estimate_of(fit, own.prior_std)
         part.findings[:0] = repair_findings(own_readings, repair)
         part.true_phase = {own_readings.channels[column]: phase for column, phase in repair.phase}
         finish(fit, part)
         part.z_ohm = _physical(fit.parameters.impedances(fit.x).z_ohm, part.is_changed)
         part.converged, part.iterations = fit.converged, max(part.iterations, fit.iterations)
         parts.append(part)
-    estimate = parts[0] if len(parts) == 1 else _merge(task, parts)
+    estimate = parts[0] if grid is task.grid else _merge(task, zones, parts)
     estimate.details["steps"] = len(readings)
     return estimate
 
 
-def start_fit(task: Task, options: Options, grid: Grid, readings: Readings) -> Fit:
+def start_fit(task: Task, options: Options, readings: Readings) -> Fit:
     prior_std = task.prior_std
     if options.length_bounds is not None:  # (15) and (16): the range is three deviations
         prior_std = np.minimum(prior_std, np.ptp(options.length_bounds) / 3)
-    problem = wire(grid, readings, options.power_factor)
+    problem = wire(task.grid, readings, options.power_factor)
     parameters = make_parameters(problem.circuit, task.params, prior_std, options)
     n_unknowns = len(parameters.prior_std) + len(problem.role)
     if n_unknowns > MOST_UNKNOWNS:
@@ -180,22 +181,22 @@ def _physical(z_ohm: Array, changed: Array) -> Array:
     return z_ohm
 
 
-def _merge(task: Task, parts: list[Estimate]) -> Estimate:
+def _merge(task: Task, zones: list[Zone], parts: list[Estimate]) -> Estimate:
     n_lines = len(task.grid.lines)
     z_ohm, section = task.grid.lines.z_ohm.copy(), np.arange(n_lines)
     status = np.where(task.prior_std > 0, "unobservable", "fixed").astype(object)
-    for number, part in enumerate(parts, start=1):
+    for number, (zone, part) in enumerate(zip(zones, parts, strict=True), start=1):
         own = part.is_changed
-        z_ohm[own], status[own], section[own] = (
-            part.z_ohm[own],
-            part.status[own],
-            number * n_lines + part.section[own],
-        )
+        lines = zone.lines[own]
+        z_ohm[lines], status[lines] = part.z_ohm[own], part.status[own]
+        section[lines] = number * n_lines + part.section[own]
+    positions = np.concatenate([zone.lines for zone in zones])
+    to_lines = sparse.eye_array(n_lines, format="csc")[:, positions]
     validations: list[Validation] = [part.validation for part in parts if part.validation]
     return Estimate(
         z_ohm,
-        sparse.hstack([part.r_root for part in parts], format="csr"),
-        sparse.hstack([part.x_root for part in parts], format="csr"),
+        sparse.csr_array(to_lines @ sparse.block_diag([part.r_root for part in parts])),
+        sparse.csr_array(to_lines @ sparse.block_diag([part.x_root for part in parts])),
         status,
         section,
         all(part.converged for part in parts),

@@ -47,7 +47,7 @@ def tune(task: Task, memory: Memory, forgetting: float, start: str) -> tuple[Est
     """The period is first fitted alone, so that a line that has changed is not mistaken for noise."""
 
     def start_from_memory(readings: Readings) -> Fit:
-        fit = start_fit(task, Options(max_iterations=PASSES_ALONE), task.grid, readings)
+        fit = start_fit(task, Options(max_iterations=PASSES_ALONE), readings)
         names = _lasting_unknowns(fit)[1][: fit.n_weights]
         known = np.flatnonzero(np.isin(names, memory.names))
         fit.x[known] = memory.x[memory.position(names[known])]

@@ -14,8 +14,7 @@ from tests.truth import balanced, nets
 from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise
 
-MOST_CALLS = 3
-REPEAT_WITHIN_S = 10
+N_CALLS = 3
 PEER_LENGTH_STD = 0.3  # the doubt about the record that estimate_line_params starts from
 
 
@@ -28,7 +27,7 @@ class Fit:
 
 
 def ours(workload):
-    """The median of up to three calls with the default options; a long call is timed once."""
+    """The median of three calls with the default options."""
     (seconds, net, z_ohm), peak_gb = child.run(
         _time_estimate, workload.recorded_net, workload.readings, workload.params
     )
@@ -73,7 +72,7 @@ def _scored(workload, seconds, peak_gb, net, z_ohm=None):
 def _time_estimate(recorded_net, readings, params):
     _warm_imports()
     seconds = []
-    while len(seconds) < MOST_CALLS and sum(seconds) < REPEAT_WITHIN_S:
+    for _ in range(N_CALLS):
         net, result = copy.deepcopy(recorded_net), None  # the last result must not add to the peak
         started = time.perf_counter()
         result = pp_lineid.estimate_line_params(net, readings, params=params, progress=False)

@@ -16,7 +16,7 @@ from tests.truth.readings import add_noise, channels, phase_meters, smart_meters
 
 def started(net, readings, params):
     task, *_ = prepare(net, readings, "wls", params, None, 0.3, 0.5)
-    return start_fit(task, Options(), task.grid, task.readings)
+    return start_fit(task, Options(), task.readings)
 
 
 def balanced_mesh():

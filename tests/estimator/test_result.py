@@ -157,6 +157,20 @@ def test_chosen_steps_tell_more_than_as_many_others():
     assert chosen.paths.r_std_ohm.mean() < 0.9 * spaced.paths.r_std_ohm.mean()
 
 
+def test_a_zone_may_have_no_line_to_estimate(monkeypatch):
+    true_net = nets.mv_with_lv_feeders(3, n_customers=3)
+    works = pp.create_bus(true_net, 0.4)
+    pp.create_transformer(true_net, true_net.trafo.hv_bus.iloc[-1], works, "0.4 MVA 20/0.4 kV")
+    pp.create_load(true_net, works, p_mw=0.2)
+    case, chosen = case_of(true_net, 60), true_net.line.index[-3:]
+    case.record.line.iloc[:-3] = true_net.line.iloc[:-3]
+    monkeypatch.setattr("pp_lineid.fit.zones.MOST_CHANNELS_UNSPLIT", 10)
+    result = case.fit(case.readings(accuracy_class=0.02), lines=chosen)
+    assert result.details["zones"] == 5
+    assert result.lines.index[result.lines.status != "fixed"].tolist() == chosen.tolist()
+    assert np.abs(z_scores(result, true_net)).max() < 3.5
+
+
 def test_a_large_grid_is_split_at_its_transformers_with_little_loss(monkeypatch):
     true_net = nets.mv_with_lv_feeders(4, n_customers=5)
     true_net.line.loc[:3, "length_km"] *= 40  # long enough for the MV drops to show
