@@ -15,6 +15,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.errors import LineIdError, LineIdWarning, OptionError, listed
 from pp_lineid.files.measurements import read_measurements
 from pp_lineid.findings import Finding
+from pp_lineid.fit.machine import small_matrices
 from pp_lineid.fit.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS, fold_of
 from pp_lineid.fit.validation import Validation, validate
 from pp_lineid.fit.wiring import wire
@@ -77,9 +78,8 @@ def estimate_line_params(
     run = find_method(method)
     _check_options(method, run, options)
     task, line, findings = prepare(net, measurements, method, params, lines, prior_std, accuracy_class)
-    with tqdm(
-        desc=f"Fitting ({method})", unit=" passes", delay=QUIET_SECONDS, leave=False, disable=not progress
-    ) as bar:
+    counter = {"desc": f"Fitting ({method})", "unit": " passes", "delay": QUIET_SECONDS, "leave": False}
+    with small_matrices(), tqdm(disable=not progress, mininterval=1.0, **counter) as bar:
         task = replace(task, on_iteration=bar.update)
         estimate = run(task, **options)
         validation = estimate.validation or _validate_by_refit(run, task, options, estimate.z_ohm)

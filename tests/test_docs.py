@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -52,6 +53,8 @@ def broken_links(page):
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+    (tmp_path / "docs").mkdir()
+    shutil.copy(ROOT / "docs" / "example.csv", tmp_path / "docs")
     module = ModuleType("manual_page")  # a dataclass looks its module up
     monkeypatch.setitem(sys.modules, module.__name__, module)
     n_run = 0

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import pp_lineid
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
@@ -73,9 +72,7 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
     started = time.perf_counter()
     net = read_net(feeder.net)
     table = read_measurements(list(feeder.readings), net, layout=feeder.layout, **settings.reading)
-    import scipy.linalg  # noqa: F401  (a BLAS can be limited only once it is loaded)
-
-    with threadpool_limits(1), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", LineIdWarning)  # the summary says it
         result = pp_lineid.estimate_line_params(net, table, progress=False, **settings.estimating)
 

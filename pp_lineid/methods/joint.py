@@ -79,8 +79,6 @@ def read_options(method: str, task: Task, given: dict[str, Any]) -> Options:
 
 def estimate_jointly(task: Task, options: Options, finish: Callable[[Fit, Estimate], None]) -> Estimate:
     """`finish` is the method's own part: it gets each zone's least-squares fit, and completes it."""
-    # Once it has freed a large array, glibc keeps freed memory, which spares a page fault for each temporary.
-    np.empty(30_000_000, np.uint8)
     readings = task.readings
     if options.max_steps is not None:
         readings = readings.at_steps(most_informative_steps(readings, options.max_steps))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
 from pp_lineid.estimation import DEFAULT_PRIOR_STD, prepare, prior_by_line
+from pp_lineid.fit.machine import small_matrices
 from pp_lineid.fit.validation import validate
 from pp_lineid.fit.wiring import wire
 from pp_lineid.grid.from_net import build_grid, check_net
@@ -84,7 +85,8 @@ class OnlineTuner:
         else:
             time = task.readings.time
             start = str(time[0]) if time.dtype.kind == "M" else f"step {time[0]} of period {self.periods + 1}"
-            estimate, memory = recursive.tune(task, memory, self._forgetting, start)
+            with small_matrices():
+                estimate, memory = recursive.tune(task, memory, self._forgetting, start)
         assert estimate.validation is not None
         estimate.details["periods"] = self.periods + 1
         result = assemble(
