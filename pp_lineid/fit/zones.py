@@ -40,7 +40,10 @@ class Zone:
 def find_zones(grid: Grid, readings: Readings, may_split: bool) -> list[Zone]:
     """Each zone comes before the one that feeds it."""
     branches = grid.branches
-    whole = Zone(*map(np.arange, (grid.n_nodes, len(branches), len(grid.lines), len(readings.channels))))
+    nodes, own, lines, columns = map(
+        np.arange, (grid.n_nodes, len(branches), len(grid.lines), len(readings.channels))
+    )
+    whole = Zone(nodes, own, lines, columns)
     if not may_split:
         return [whole]
     island = components(grid.n_nodes, branches.ends)
