@@ -101,7 +101,7 @@ def points_in(folder):
 
 
 def test_real_processes_are_terminated_killed_and_resumed(tmp_path):
-    plan = [complex(p, q) for _ in range(4) for p in (-3, 3) for q in (-2, 2)]
+    plan = 4 * [-3 - 2j, -3 + 2j, 3 + 2j, 3 - 2j]  # no ramp passes through zero
     (tmp_path / "plan.csv").write_text("p_kw,q_kvar\n" + "".join(f"{s.real},{s.imag}\n" for s in plan))
     patient = {f"links.{name}.timeout_s": 2 for name in ("meters", "drives")}
     config = on_free_ports(tmp_path, patient | {"plan": {"type": "list", "file": "plan.csv"}})
