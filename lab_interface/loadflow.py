@@ -85,7 +85,8 @@ class LoadFlow:
         flow = self._flow()
         if np.isnan(flow.bus_v_pu).all():
             raise NoSolutionError
-        self._can_recycle = True
+        # runpp_3ph tests only |S|, so from the last solution it stops early at a setpoint of the same size.
+        self._can_recycle = not self.lab.per_phase
         return flow
 
     def _flow(self) -> Flow:

@@ -56,6 +56,12 @@ SMALL = {
     },
 }
 SMALL_PLAN = [-3 - 2j, -3 + 2j, 3 + 2j, 3 - 2j]
+FOUR_WIRE = {
+    "net.lines": [line | {"r0_ohm": 1.0, "x0_ohm": 0.6} for line in SMALL["net"]["lines"]],
+    "limits": {"v_min_pu": 0.8, "v_max_pu": 1.2, "current_a": 50, "ramp_step_kva": 6},
+    "emulators.eA.phase": "b",
+    "emulators.eB.profile": "generic-pq-phases",
+}
 
 
 def write_toml(path, data, changes=None):

@@ -9,8 +9,9 @@ from lab_interface import LabError
 from lab_interface.bench import Bench
 from lab_interface.bench.remote_clock import RemoteClock
 from lab_interface.errors import ConfigError
+from lab_interface.loadflow import LoadFlow
 from lab_interface.station import Station
-from tests.lab.labs import reconfigured, rehearsal, small_lab, true_volts
+from tests.lab.labs import FOUR_WIRE, reconfigured, rehearsal, small_campaign, small_lab, true_volts
 from tests.lab.servers import free_ports, raw_unit
 
 
@@ -61,3 +62,12 @@ def test_it_never_takes_the_place_of_a_real_link(campaign, tmp_path):
         Bench(lab, campaign.network, at_own_ports=True)
     with Bench(lab, campaign.network) as bench:
         assert (bench.links["meters"].type, bench.links["meters"].host) == ("rtu-over-tcp", "127.0.0.1")
+
+
+def test_an_idle_phase_carries_nothing_after_a_setpoint_of_the_same_size(tmp_path):
+    campaign = small_campaign(tmp_path, FOUR_WIRE)
+    model = LoadFlow(campaign.lab, campaign.network)
+    for kva in (3 + 2j, 3 - 2j):
+        at_head = model.solve(np.array([0, kva, 0, 0])).meter_kva[0]
+        assert abs(at_head[0]) > 3.6
+        assert np.abs(at_head[1:]).max() < 1e-3

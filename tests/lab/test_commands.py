@@ -19,9 +19,8 @@ from lab_interface.cli import main
 from lab_interface.journal import Point
 from lab_interface.lab import load_lab
 from lab_interface.station import Station
-from tests.lab.labs import assert_right, small_config
+from tests.lab.labs import FOUR_WIRE, assert_right, small_config
 from tests.lab.servers import free_ports
-from tests.lab.test_plans import FOUR_WIRE
 from tests.truth.nets import GRIDLAB_RECORD_OHM, GRIDLAB_TRUE_OHM
 
 

@@ -20,16 +20,10 @@ from lab_interface.plans.grid import grid_setpoints
 from lab_interface.plans.listed import read_setpoints
 from lab_interface.table import standard_table
 from pp_lineid import estimate_line_params
-from tests.lab.labs import SMALL, small_campaign
+from tests.lab.labs import FOUR_WIRE, SMALL, small_campaign
 
 CHANNELS = [Channel("one", None), Channel("two", "a"), Channel("two", "b")]
 ADAPTIVE = {"plan.type": "adaptive", "plan.precision_percent": 0.5}
-FOUR_WIRE = {
-    "net.lines": [line | {"r0_ohm": 1.0, "x0_ohm": 0.6} for line in SMALL["net"]["lines"]],
-    "limits": {"v_min_pu": 0.8, "v_max_pu": 1.2, "current_a": 50, "ramp_step_kva": 6},
-    "emulators.eA.phase": "b",
-    "emulators.eB.profile": "generic-pq-phases",
-}
 
 
 @given(st.integers(-5, 5), st.integers(0, 8), st.integers(0, 8), st.sampled_from([0.1, 0.5, 2.0]))
