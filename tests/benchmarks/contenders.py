@@ -14,7 +14,7 @@ from tests.truth import balanced, nets
 from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise
 
-N_CALLS = 3
+N_CALLS = 7  # the first is cold, and any other may meet a full garbage collection of 0.1 s
 PEER_LENGTH_STD = 0.3  # the doubt about the record that estimate_line_params starts from
 
 
@@ -27,7 +27,7 @@ class Fit:
 
 
 def ours(workload):
-    """The median of three calls with the default options."""
+    """The median of several calls with the default options."""
     (seconds, net, z_ohm), peak_gb = child.run(
         _time_estimate, workload.recorded_net, workload.readings, workload.params
     )
