@@ -26,7 +26,7 @@ from lab_interface.textfiles import SHIPPED_CONFIGS, SHIPPED_PROFILES, locate, r
 if TYPE_CHECKING:
     from lab_interface.bench.emulators import SimulatedEmulator
 
-FAILED, NOT_AT_ZERO, SIGNALLED = 1, 3, 128  # argparse takes 2
+FAILED, NOT_AT_ZERO, NOT_WRITTEN, SIGNALLED = 1, 3, 4, 128  # argparse takes 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -102,6 +102,9 @@ def run(config: str, out: Path, simulate: bool, resume: bool) -> int:
     network = build_network(lab)
     truth = true_network(network, lab.config.simulation or Simulation()).net if simulate else None
     print(f"\n{summarise(result, network.net, truth)}\n")
+    if not result.written:
+        print(f"{out} holds {MEASUREMENTS} and {REPORT}. Its {CORRECTED_NET} keeps the recorded values.")
+        return NOT_WRITTEN
     print(f"{out} holds {MEASUREMENTS}, {CORRECTED_NET} and {REPORT}.")
     return 0
 

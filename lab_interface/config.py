@@ -1,13 +1,22 @@
 """What a campaign's TOML file may hold. docs/lab-safety.md describes each key."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from lab_interface.textfiles import Table, nearest
 
 LOOPBACK = "127.0.0.1"
 MOST_STEPS_PER_AXIS = 200
+_SURELY_VOLTS = 100  # no bench runs at so many kV, and no mains at fewer volts
 
 Element = str | int  # a name in the net, or an index
 Sign = Literal[1, -1]
@@ -32,6 +41,16 @@ class NetConfig(Table):
     vn_kv: PositiveFloat | None = None
     supply: str | None = None
     lines: list[LineConfig] | None = None
+
+    @field_validator("vn_kv")
+    @classmethod
+    def _in_kilovolts(cls, vn_kv: float | None) -> float | None:
+        if vn_kv is not None and vn_kv >= _SURELY_VOLTS:
+            raise ValueError(
+                f"it is in kV, so for {vn_kv:g} V between phases write {vn_kv / 1e3:g}. "
+                f"If the net really has {vn_kv:g} kV, give it as a file"
+            )
+        return vn_kv
 
     @model_validator(mode="after")
     def _file_or_lines(self) -> Self:
@@ -133,6 +152,15 @@ class Axis(Table):
     max: float
     step: PositiveFloat
 
+    @model_validator(mode="before")
+    @classmethod
+    def _from_one_value(cls, data: Any) -> Any:
+        if type(data) in (int, float):
+            return {"min": data, "max": data, "step": 1}
+        if not isinstance(data, dict | cls):
+            raise ValueError("write one number, or a range such as { min = -4, max = 4, step = 1 }")
+        return data
+
     @model_validator(mode="after")
     def _whole_steps(self) -> Self:
         steps = (self.max - self.min) / self.step
@@ -188,8 +216,8 @@ class Simulation(Table):
 class Config(Table):
     net: NetConfig
     links: dict[str, LinkConfig]
-    meters: dict[str, MeterConfig] = Field(min_length=2)
-    emulators: dict[str, EmulatorConfig] = Field(min_length=1)
+    meters: dict[str, MeterConfig]
+    emulators: dict[str, EmulatorConfig]
     limits: Limits
     plan: GridPlanConfig | AdaptivePlanConfig | ListPlanConfig = Field(discriminator="type")
     timing: Timing = Timing()
@@ -201,6 +229,17 @@ class Config(Table):
 
     def key_of(self, device: str) -> str:
         return f"{'meters' if device in self.meters else 'emulators'}.{device}"
+
+    @model_validator(mode="after")
+    def _enough_devices(self) -> Self:
+        if len(self.meters) < 2:
+            raise ValueError(
+                "meters: a line is estimated from the voltages on both sides of it, so give at least two. "
+                "With power = false, a meter needs to measure only voltage"
+            )
+        if not self.emulators:
+            raise ValueError("emulators: give at least one, to load the lines")
+        return self
 
     @model_validator(mode="after")
     def _names_resolve(self) -> Self:

@@ -40,7 +40,8 @@ def summarise(result: LineIdResult, net: pp.pandapowerNet, true_net: pp.pandapow
     parts = [_text(lines)]
     if meters:
         parts.append(f"Voltage error in pu:\n{_text(meters)}")
-    return "\n\n".join([*parts, *result.findings["message"], result.verdict])
+    findings = result.findings[result.findings.kind != "not_written"]  # the verdict says it
+    return "\n\n".join([*parts, *findings["message"], result.verdict])
 
 
 def _estimates(result: LineIdResult, index: int) -> Iterator[tuple[str, float, str]]:

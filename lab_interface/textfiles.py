@@ -104,6 +104,8 @@ def _explained(problem: Mapping[str, Any], data: Any) -> str:
         key, text = f"{key}.type", "this key is missing"
     elif problem["type"] == "extra_forbidden":
         text = "there is no such key; check its spelling"
+    elif problem["type"] in ("model_type", "model_attributes_type", "dict_type"):
+        text = "this must be a table, such as { key = value }"
     elif problem["type"] == "value_error":
         text = problem["msg"].removeprefix("Value error, ")
     else:

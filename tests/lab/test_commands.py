@@ -85,6 +85,14 @@ def test_a_lost_emulator_is_loud_and_has_its_own_exit_code(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "run" / "measurements.csv").time.nunique() in (1, 2, 3)
 
 
+def test_a_refused_estimate_is_said_once_and_has_its_own_exit_code(tmp_path, capsys):
+    config = small_config(tmp_path, {"net.vn_kv": 60, "simulation.noise_percent": 0.1})  # drops lost in noise
+    assert main(["run", str(config), "--out", str(tmp_path / "run"), "--simulate"]) == 4
+    printed = capsys.readouterr().out
+    assert printed.count("the readings determine none of the lines") == 1
+    assert "net.json keeps the recorded values" in printed
+
+
 def test_show_prints_a_template_that_refuses_to_run(tmp_path, capsys):
     assert main(["show", "template"]) == 0
     (tmp_path / "mine.toml").write_text(capsys.readouterr().out)

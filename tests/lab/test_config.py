@@ -40,6 +40,12 @@ def test_the_public_names():
         ({"timing.watchdog_s": 9}, "timing: watchdog_s must be at least 2 times silent_s"),
         ({"net.file": "net.json"}, "net: give either file, or"),
         ({"net.lines": [{"name": "x"}]}, r"net.lines\[0\].r_ohm: this key is missing"),
+        ({"net.vn_kv": 400}, "net.vn_kv: it is in kV, so for 400 V between phases write 0.4"),
+        ({"plan.q_kvar": [0, 1]}, "plan.q_kvar: write one number, or a range"),
+        ({"plan.q_kvar": True}, "plan.q_kvar: write one number, or a range"),
+        ({"meters.mA": None, "meters.mB": None}, "meters: .* both sides of it, so give at least two"),
+        ({"emulators": {}}, "emulators: give at least one"),
+        ({"meters.mA": "sicam-q100"}, "meters.mA: this must be a table"),
         ({"format": 2}, "later release"),
         ({"format": None}, "format = 1"),
     ],
@@ -60,6 +66,11 @@ def test_an_error_names_the_key(tmp_path, changes, message):
 def test_what_does_not_fit_the_net_is_named(tmp_path, changes, message):
     with pytest.raises(ConfigError, match=message):
         build_network(small_lab(tmp_path, changes))
+
+
+def test_one_number_is_an_axis_of_one_value(tmp_path):
+    setpoints = small_campaign(tmp_path, {"plan.q_kvar": 0}).plan.setpoints
+    assert [tuple(setpoint) for setpoint in setpoints] == [(-3, -3), (3, 3)]
 
 
 def test_a_users_net_is_found_beside_the_config_and_its_loads_stand_for_the_emulators(tmp_path):
