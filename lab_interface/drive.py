@@ -29,6 +29,7 @@ class Drive:
         self._uncontrolled = set(emulators)
         self._unwritten: set[str] = set()
         self._unverified = set(emulators)
+        self._unarmed = set(emulators)
         self._fed_s = dict.fromkeys(emulators, -math.inf)
 
     @property
@@ -51,6 +52,9 @@ class Drive:
             self._write_and_verify(name)
             if is_hungry:
                 emulator.feed_watchdog()
+                if name in self._unarmed:
+                    emulator.verify_watchdog()
+                    self._unarmed.discard(name)
                 self._fed_s[name] = now_s
         except DeviceError as error:
             self._outages.note(name, error)
@@ -113,6 +117,8 @@ class Drive:
     def _alarm(self, name: str, doubt: str) -> str:
         last = "; ".join(power_text(kva) for kva in self.target[self._lab.channels_of(name)])
         watchdog = f"Its watchdog is set to {self._lab.config.timing.watchdog_s} s"
+        if name in self._unarmed:
+            watchdog = "This run has not armed its watchdog"
         backstop = watchdog if self._emulators[name].has_watchdog else "It has NO watchdog"
         bus = self._lab.config.emulators[name].bus
         return f"{name} at bus {bus}: {doubt}. Its last setpoint was {last}. {backstop}."

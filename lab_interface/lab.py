@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_interface.config import Config, ListPlanConfig
+from lab_interface.devices.emulator import watchdog_misfit
 from lab_interface.devices.profile import PHASE_POWERS, PHASES, TOTAL_POWERS, Profile
 from lab_interface.errors import ConfigError
 from lab_interface.textfiles import SHIPPED_CONFIGS, SHIPPED_PROFILES, flattened, locate, read_text, read_toml
@@ -98,6 +99,7 @@ def load_lab(config: str | os.PathLike[str]) -> Lab:
     )
     _check_roles(lab)
     _check_addresses(lab)
+    _check_watchdogs(lab)
     return lab
 
 
@@ -140,6 +142,16 @@ def _check_addresses(lab: Lab) -> None:
                 raise ConfigError(
                     f"{lab.config.key_of(name)}.unit: {owner} has the same link, unit and registers."
                 )
+
+
+def _check_watchdogs(lab: Lab) -> None:
+    for name in lab.config.emulators:
+        register = lab.profiles[name].registers.get("watchdog")
+        if register and (misfit := watchdog_misfit(register, lab.config.timing.watchdog_s)):
+            raise ConfigError(
+                f"timing.watchdog_s does not fit the watchdog of emulator {name}: {misfit}. "
+                "Choose a time that the register can hold, or correct its type and gain in the profile."
+            )
 
 
 def _digest(text: str) -> str:

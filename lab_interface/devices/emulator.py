@@ -6,10 +6,11 @@ from typing import Protocol
 
 from lab_interface.devices.link import Unit
 from lab_interface.devices.profile import PHASE_POWERS, PHASES, Profile
-from lab_interface.devices.registers import Words, blocks
+from lab_interface.devices.registers import Register, Words, blocks
 from lab_interface.errors import DeviceError
 
 _HEARTBEAT_WRAP = 32767  # fits every register type
+_WATCHDOG_ROUNDING = 0.05
 
 
 class Emulator(Protocol):
@@ -28,6 +29,30 @@ class Emulator(Protocol):
         """The setpoint that the device holds; NaN if it is not following one."""
 
     def feed_watchdog(self) -> None: ...
+
+    def verify_watchdog(self) -> None:
+        """Straight after a feed, make sure that the device took the time."""
+
+
+def watchdog_misfit(register: Register, watchdog_s: int) -> str | None:
+    """Why the register cannot hold this time, if so. Rounded to zero, it would turn the watchdog off."""
+    try:
+        held_s = register.decode(register.encode(watchdog_s))
+    except OverflowError:
+        return f"{watchdog_s} s is beyond the range of its {register.type}"
+    if abs(held_s - watchdog_s) > _WATCHDOG_ROUNDING * watchdog_s:
+        return f"it counts in steps of {register.resolution:g} s, so {watchdog_s} s would become {held_s:g} s"
+    return None
+
+
+def verify_timer(register: Register, words: Words, watchdog_s: int) -> None:
+    held_s = register.decode(words)
+    # Some devices show the time that is left. Half is still longer than the pause between feeds.
+    if not watchdog_s / 2 <= held_s <= (1 + _WATCHDOG_ROUNDING) * watchdog_s:
+        raise DeviceError(
+            f"its watchdog reads back {held_s:g} s instead of {watchdog_s} s, so it ignores writes or limits "
+            "the time. Check the register in its profile, and that the device allows this timing.watchdog_s"
+        )
 
 
 class SetpointMap:
@@ -85,6 +110,14 @@ class RegisterEmulator:
 
     def feed_watchdog(self) -> None:
         self._beat = self._beat % _HEARTBEAT_WRAP + 1
-        for name, value in (("watchdog", self._watchdog_s), ("heartbeat", self._beat)):
-            if register := self._profile.registers.get(name):
-                self._unit.write(register.encode(value), self._profile.write_function)
+        if watchdog := self._profile.registers.get("watchdog"):
+            self._unit.write(watchdog.encode(self._watchdog_s), self._profile.write_function)
+        if heartbeat := self._profile.registers.get("heartbeat"):
+            # Scaled, a count could stand still or overflow.
+            raw = Register(address=heartbeat.address, type=heartbeat.type, word_order=heartbeat.word_order)
+            self._unit.write(raw.encode(self._beat), self._profile.write_function)
+
+    def verify_watchdog(self) -> None:
+        if watchdog := self._profile.registers.get("watchdog"):
+            words = self._unit.read([watchdog.span], self._profile.read_function)
+            verify_timer(watchdog, words, self._watchdog_s)

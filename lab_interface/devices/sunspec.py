@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lab_interface.devices.emulator import SetpointMap
+from lab_interface.devices.emulator import SetpointMap, verify_timer
 from lab_interface.devices.link import Unit
 from lab_interface.devices.profile import Profile
 from lab_interface.devices.registers import Register, Words
@@ -101,6 +101,12 @@ class SunSpecEmulator:
             for control in controls_at(self._model_address()).values():
                 self._unit.write(reversion_timer(control).encode(self._watchdog_s))
             self.write(self._kva)
+
+    def verify_watchdog(self) -> None:
+        if self.has_watchdog:
+            _, words = self._read_model()
+            for control in controls_at(self._model_address()).values():
+                verify_timer(reversion_timer(control), words, self._watchdog_s)
 
     def _read_model(self) -> tuple[SetpointMap, Words]:
         model = self._model_address()

@@ -48,6 +48,27 @@ def test_the_whole_plan_is_refused_for_one_setpoint(tmp_path):
     assert "eB at 900 kW, 0 kvar: the load flow has no solution" in too_heavy
 
 
+@pytest.mark.parametrize(
+    ("gain", "watchdog_s", "message"),
+    [
+        (60, 30, "steps of 60 s, so 30 s would become 0 s"),
+        (60, 100, "100 s would become 120 s"),
+        (0.001, 90, "90 s is beyond the range of its uint16"),
+        (60, 120, None),
+        (0.128, 30, None),
+    ],
+)
+def test_a_time_that_the_watchdog_cannot_hold_is_refused(tmp_path, gain, watchdog_s, message):
+    watchdog = {"address": 10, "type": "uint16", "gain": gain}
+    write_toml(tmp_path / "drive.toml", DRIVE, {"registers.watchdog": watchdog})
+    with (
+        pytest.raises(ConfigError, match=f"watchdog of emulator eB: .*{message}")
+        if message
+        else nullcontext()
+    ):
+        small_lab(tmp_path, {"emulators.eB.profile": "drive.toml", "timing.watchdog_s": watchdog_s})
+
+
 def test_the_test_step_goes_no_way_that_the_plan_does_not(campaign):
     planned = [campaign.lab.zero() + kva for kva in ([-3, 0.5j], [0, 0])]
     assert [tuple(step) for step in probe_steps(campaign.lab, planned)] == [(-1, 0), (0, 0.5j)]

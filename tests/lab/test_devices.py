@@ -100,7 +100,11 @@ def test_the_generic_emulator_writes_p_and_q_at_once_and_feeds_its_watchdog():
 
 
 def test_a_heartbeat_changes_and_a_marker_tells_another_device(tmp_path):
-    extra = {"registers.heartbeat": {"address": 5}, "registers.marker": {"address": 9}, "marker_value": 800}
+    extra = {
+        "registers.heartbeat": {"address": 5, "gain": 60},
+        "registers.marker": {"address": 9},
+        "marker_value": 800,
+    }
     words = {1062: 0, 1065: 0, 5: 0, 9: 800}
     with raw_unit(words) as (unit, _):
         drive = RegisterEmulator(unit, read_toml(write_toml(tmp_path / "d.toml", DRIVE, extra), Profile), 30)

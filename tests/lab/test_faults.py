@@ -71,11 +71,29 @@ def test_an_emulator_that_ignores_writes_trips_and_its_watchdog_is_waited_for(li
 
 
 def test_an_emulator_that_never_took_a_write_is_found_by_the_test_step(live):
+    live.bench.emulators["eA"].words[10] = 16  # or its watchdog would give it away first
     live.bench.faults.inject(Fault(device="eA", kind="ignore_writes"))
-    with pytest.raises(LabError, match="ignores writes"):
+    with pytest.raises(LabError, match="ignores writes: it holds 0 kW"):
         live.run(probe=True)
     live.assert_at_zero()
     live.assert_right(0)
+
+
+@pytest.mark.parametrize(
+    ("profile", "address", "kept_s"),
+    [("generic-pq", 10, 0), ("generic-pq", 10, 5), ("generic-pq", 10, 600), ("sunspec-704", 40116, 0)],
+)
+def test_a_watchdog_that_does_not_take_its_time_trips_before_any_power(
+    campaign, tmp_path, profile, address, kept_s
+):
+    with rehearsal(reconfigured(campaign, tmp_path, {"emulators.eB.profile": profile}), tmp_path) as live:
+        emulator = live.bench.emulators["eB"]
+        write = emulator.write
+        emulator.write = lambda words: write(words | {address: kept_s} if address in words else words)
+        with pytest.raises(LabError, match=f"emulator eB .* watchdog reads back {kept_s} s instead of 16 s"):
+            live.run()
+        live.assert_at_zero()
+        live.assert_right(0)
 
 
 def test_an_unreachable_emulator_is_named_and_spares_no_other(live):
