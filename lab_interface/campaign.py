@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from lab_interface.clock import Clock
 from lab_interface.errors import LabError, NotAtZeroError, bullets
-from lab_interface.inspection import inspect_devices
+from lab_interface.inspection import blind_spots, inspect_devices
 from lab_interface.journal import Journal, Point
 from lab_interface.lab import Lab, Setpoint
 from lab_interface.limits import refuse_violations
@@ -78,6 +78,8 @@ class Campaign:
         for name, emulator in station.emulators.items():
             if not emulator.has_watchdog:
                 log.warning("Emulator %s has no watchdog: if this process is killed, it keeps running.", name)
+        for warning in blind_spots(self.lab, self.network):
+            log.warning("%s", warning)
 
     def _measure_from(
         self, setpoint: Setpoint | None, rig: Rig, clock: Clock, journal: Journal, *, progress: bool

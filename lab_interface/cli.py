@@ -113,7 +113,7 @@ def check(config: str) -> int:
     """Check the plan against the limits, and read every device. Nothing is written."""
     lab = load_lab(config)
     from lab_interface.campaign import Campaign
-    from lab_interface.inspection import inspect_devices
+    from lab_interface.inspection import blind_spots, inspect_devices
 
     campaign, timing = Campaign.checked(lab), lab.config.timing
     count = campaign.plan.length_after([])
@@ -124,6 +124,8 @@ def check(config: str) -> int:
         verdicts = inspect_devices(lab, campaign.network, station, clock)
     for verdict in verdicts:
         print(f"{'ok' if verdict.is_ok else 'FAILED':8}{verdict.device}: {verdict.text}")
+    for warning in blind_spots(lab, campaign.network):
+        print(f"warning {warning}")
     return 0 if all(verdict.is_ok for verdict in verdicts) else FAILED
 
 

@@ -54,6 +54,21 @@ def inspect_devices(lab: Lab, network: Network, station: Station, clock: Clock) 
     return verdicts
 
 
+def blind_spots(lab: Lab, network: Network) -> list[str]:
+    """A warning for each emulator whose power no meter shows directly."""
+    metered = {
+        site.bus
+        for name, site in network.meters.items()
+        if site.line is None and lab.config.meters[name].power
+    }
+    return [
+        f"Emulator {name} has no power meter at its bus, so its rating, its setpoint and its return to zero "
+        "are checked only in its own registers. If you can, add a meter there that has no line."
+        for name, bus in network.emulator_buses.items()
+        if bus not in metered
+    ]
+
+
 def _retried(action: Callable[[], T], clock: Clock) -> T:
     for _ in range(_TRIES - 1):
         try:

@@ -18,6 +18,7 @@ from lab_interface.bench import Bench
 from lab_interface.cli import main
 from lab_interface.journal import Point
 from lab_interface.lab import load_lab
+from lab_interface.network import build_network
 from lab_interface.station import Station
 from tests.lab.labs import FOUR_WIRE, assert_right, small_config
 from tests.lab.servers import free_ports
@@ -75,6 +76,17 @@ def test_check_only_reads_and_says_what_is_wrong(campaign, tmp_path, capsys):
         config.write_text(config.read_text().replace('"unit" = 3', '"unit" = 3, "word_order" = "little"'))
         assert main(["check", str(config)]) == 1
         assert "FAILED  mB: v_a reads" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("change", [{"meters.mB.power": False}, {"meters.mB.line": "far"}])
+def test_check_and_run_warn_of_an_emulator_without_a_power_meter(tmp_path, capsys, change):
+    config = on_free_ports(tmp_path, change)
+    lab = load_lab(config)
+    with Bench(lab, build_network(lab), at_own_ports=True):
+        assert main(["check", str(config)]) == 0
+        main(["run", str(config), "--out", str(tmp_path / "run")])
+    for printed in capsys.readouterr():
+        assert re.findall(r"Emulator (\w+) has no power meter at its bus", printed) == ["eB"]
 
 
 def test_a_lost_emulator_is_loud_and_has_its_own_exit_code(tmp_path, capsys):
