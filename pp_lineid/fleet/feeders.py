@@ -17,6 +17,7 @@ from pp_lineid.files.reader.sources import READING_SUFFIXES, Opener
 from pp_lineid.files.reader.vocabulary import Glossary, text_of
 
 LAYOUT_NAME = "layout.toml"
+SUMMARIES = ("feeders.csv", "lines.csv")
 PLAIN_NAME = re.compile(r"(?!(?i:con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w .()+-]{0,58}[\w)])?")
 
 
@@ -37,6 +38,9 @@ class Feeder(NamedTuple):
         digest = hashlib.sha256(os.fsencode(self.name)).hexdigest()[:8]
         return f"{re.sub(r'[^A-Za-z0-9-]+', '_', self.name)[:40]}_{digest}"
 
+    def results_in(self, out: Path) -> Path:
+        return out / "feeders" / self.folder_name
+
 
 def find_feeders(
     source: str | os.PathLike[str] | pd.DataFrame, out: Path, layout: Path | None = None
@@ -45,7 +49,7 @@ def find_feeders(
     if isinstance(source, pd.DataFrame):
         feeders = _from_manifest(source, Path.cwd(), layout)
     elif (path := Path(source).expanduser().resolve()).is_dir():
-        if path == out:
+        if path in (out, out / "feeders"):
             raise OptionError(f"The results need a folder of their own, such as {path / 'results'}.")
         feeders = _from_folder(path, out, layout or _layout_in(path, None))
     elif path.exists():
@@ -71,9 +75,33 @@ def _is_reading(path: Path) -> bool:
     return path.suffix.lower() in READING_SUFFIXES
 
 
+def _is_named_reading(path: Path) -> bool:
+    is_named = path.name.lower().startswith(("measurements", "readings"))
+    return is_named and (_is_reading(path) or path.is_dir())
+
+
+def _is_net(path: Path) -> bool:
+    return path.stem.lower() == "net" and path.suffix.lower() in NET_SUFFIXES
+
+
+def _holds_only_results(folder: Path, out: Path, *, may_be_readings: bool) -> bool:
+    """Whether a folder is there for this job's results or an earlier job's, and holds no input."""
+    try:
+        if not (out.is_relative_to(folder.resolve()) or (folder / SUMMARIES[0]).exists()):
+            return False
+        entries = [path for path in _entries(folder) if path.resolve() != out]
+    except OSError:
+        return False
+    if any(_is_net(path) or path.suffix.lower() == ".json" or _is_named_reading(path) for path in entries):
+        return False
+    ours = SUMMARIES if (folder / "feeders").is_dir() else ()
+    tables = [path for path in entries if _is_reading(path) or path.name.startswith("res_")]
+    return not may_be_readings or all(path.name in ours for path in tables)
+
+
 def _from_folder(folder: Path, out: Path, shared: Path | None) -> list[Feeder]:
     """A file or subfolder belongs to the net with the longest name that its own begins with."""
-    entries = [path for path in _entries(folder) if path != out and path not in out.parents]
+    entries = _entries(folder)
     nets = {path.stem: path for path in entries if path.suffix.lower() in (".json", *PICKLE_SUFFIXES)}
     nets |= {path.stem: path for path in entries if path.suffix.lower() == ".json"}
     readings, others = defaultdict(list), []
@@ -83,14 +111,20 @@ def _from_folder(folder: Path, out: Path, shared: Path | None) -> list[Feeder]:
             continue
         ends = [cut.start() for cut in re.finditer(r"[._ -]|$", path.name)]
         owner = next((path.name[:end] for end in reversed(ends) if path.name[:end] in nets), None)
+        if is_folder and _holds_only_results(path, out, may_be_readings=bool(owner)):
+            continue
         if owner and not (is_folder and (path / "net.json").exists()):
             readings[owner].append(path)
-        elif is_folder and not (path / "feeders.csv").exists():  # not an earlier job's results
-            others.append(_from_subfolder(path, shared))
-        elif not is_folder and nets:
+        elif is_folder:
+            others.append(_from_subfolder(path, out, shared))
+        elif nets:
             others.append(
                 Feeder(path.name, None, (path,), None, f"No net's name begins that of {path.name}.")
             )
+    if not readings and not any(feeder.net for feeder in others):
+        alone = _from_subfolder(folder, out, shared)  # the folder may be one feeder's own
+        if alone.readings:
+            return [alone._replace(layout=shared)]
     return [Feeder(name, net, tuple(readings[name]), shared) for name, net in nets.items()] + others
 
 
@@ -98,20 +132,22 @@ def _layout_in(folder: Path, default: Path | None) -> Path | None:
     return folder / LAYOUT_NAME if (folder / LAYOUT_NAME).is_file() else default
 
 
-def _from_subfolder(folder: Path, shared_layout: Path | None) -> Feeder:
+def _from_subfolder(folder: Path, out: Path, shared_layout: Path | None) -> Feeder:
+    if folder.resolve() == out:
+        raise OptionError(f"{folder} holds a feeder. The results need a folder of their own.")
     try:
         entries = _entries(folder)
     except OSError as error:
         return Feeder(folder.name, None, (), None, f"Cannot read {folder}: {error.strerror}.")
-    nets = [path for path in entries if path.stem.lower() == "net" and path.suffix.lower() in NET_SUFFIXES]
+    nets = list(filter(_is_net, entries))
     candidates = nets[:1] or [path for path in entries if path.suffix.lower() == ".json"]
     if len(candidates) != 1:
         return Feeder(
             folder.name, None, (), None, f"{folder} needs a net.json, a net.xlsx, or just one .json."
         )
-    others = [path for path in entries if path not in nets]
-    named = [path for path in others if path.name.lower().startswith(("measurements", "readings"))]
-    readings = [path for path in named if _is_reading(path) or path.is_dir()]
+    results = [p for p in entries if p.is_dir() and _holds_only_results(p, out, may_be_readings=True)]
+    others = [path for path in entries if path not in (*nets, *results)]
+    readings = list(filter(_is_named_reading, others))
     if not readings:
         readings = [path for path in others if _is_reading(path)]
         if any(path.name.startswith("res_") and path.is_dir() for path in others):

@@ -11,6 +11,7 @@ from pp_lineid.errors import LineIdError, OptionError
 from pp_lineid.files.reader.layout import LAYOUT_KEYS, make_layout
 from pp_lineid.files.tables import write_table
 from pp_lineid.fleet.feeders import find_feeders
+from pp_lineid.fleet.overlap import require_apart
 from pp_lineid.fleet.pools import DaskPool, LocalPool, outcomes
 from pp_lineid.fleet.summary import FleetResult, Summary
 from pp_lineid.fleet.worker import Settings
@@ -35,8 +36,9 @@ def estimate_fleet(
     Parameters
     ----------
     source
-        A folder with a subfolder for each feeder, or with pairs such as `north.json` and `north.csv`; or a
-        manifest (file or DataFrame) with the columns `net`, `measurements` and maybe `name` and `layout`.
+        A folder with a subfolder for each feeder, or with pairs such as `north.json` and `north.csv`; one
+        feeder's own folder; or a manifest (file or DataFrame) with the columns `net`, `measurements` and
+        maybe `name` and `layout`.
     out
         The folder for `feeders.csv`, `lines.csv` and each feeder's results.
     workers
@@ -60,6 +62,8 @@ def estimate_fleet(
     settings = _settings(Path(out).expanduser().resolve(), options, report)
     layout = options.get("layout")
     feeders = find_feeders(source, settings.out, Path(layout).resolve() if layout else None)
+    path = None if isinstance(source, pd.DataFrame) else Path(source).expanduser()
+    require_apart(feeders, settings.out, path)
     try:
         (settings.out / "feeders").mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -19,6 +19,7 @@ from pp_lineid.files.nets import read_net, write_net
 from pp_lineid.files.reader.sources import expand
 from pp_lineid.files.tables import line_table, write_table, writing
 from pp_lineid.fleet.feeders import Feeder
+from pp_lineid.fleet.overlap import require_apart
 
 RECORD_NAME = "result.json"
 RECORD_VERSION = 1
@@ -58,13 +59,10 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
         raise OptionError(feeder.problem)
     if not feeder.readings:
         raise MeasurementError(f"No readings were found for {feeder.net}.")
-    folder = settings.out / "feeders" / feeder.folder_name
-    if any(folder.resolve() in path.resolve().parents for path in (feeder.net, *feeder.readings)):
-        raise OptionError(
-            f"The results would overwrite the feeder's own files in {folder}. Choose another folder."
-        )
+    require_apart([feeder], settings.out)  # again, as this worker sees the paths
+    folder = feeder.results_in(settings.out)
     fingerprint = _fingerprint(
-        (*filter(None, [feeder.net, feeder.layout]), *_files(feeder.readings)), settings
+        (*filter(None, [feeder.net, feeder.layout]), *_files(feeder.readings, settings.out)), settings
     )
     if outcome := _finished(folder, fingerprint):
         return outcome
@@ -110,9 +108,14 @@ def _fingerprint(paths: tuple[Path, ...], settings: Settings) -> str:
     return digest.hexdigest()
 
 
-def _files(sources: tuple[Path, ...]) -> Iterator[Path]:
+def _files(sources: tuple[Path, ...], out: Path) -> Iterator[Path]:
     for path in (path for source in sources for path in expand(source)):
-        yield from sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+        if path.is_dir():
+            results = out if path.resolve() in out.parents else None
+            files = sorted(filter(Path.is_file, path.rglob("*")))
+            yield from (file for file in files if results not in file.resolve().parents)
+        else:
+            yield path
 
 
 def _plain(option: Any) -> Any:

@@ -9,22 +9,17 @@ from pp_lineid.errors import OptionError
 from pp_lineid.fleet import estimate_fleet, summary
 from pp_lineid.fleet.feeders import Feeder, find_feeders
 from pp_lineid.fleet.worker import Outcome
+from tests.fleet.folders import touch
 
 
-def touch(folder, *names):
-    for name in names:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).touch()
-
-
-def found(source, base):
+def found(source, base, out="out"):
     def short(path):
         return path and path.relative_to(base).as_posix()
 
     return {
         feeder.name: feeder.problem
         or (short(feeder.net), list(map(short, feeder.readings)), short(feeder.layout))
-        for feeder in find_feeders(source, base / "out")
+        for feeder in find_feeders(source, base / out)
     }
 
 
@@ -60,6 +55,30 @@ def test_pairs_in_one_folder(tmp_path):
         "f1_2": ("f1_2.json", ["f1_2.parquet"], None),
         "f10": ("f10.json", ["f10"], None),
     }
+
+
+@pytest.mark.parametrize("out", ["out", "a/results", "a/res_1", "a/readings_checked", "runs/may"])
+def test_a_feeder_is_found_whatever_results_lie_around(tmp_path, out):
+    touch(tmp_path, "a/net.json", "a/v.csv", "b/net.json", "b/measurements.csv", "b/feeders.csv")
+    touch(tmp_path, "c/measurements.csv", "c/feeders.csv", f"{out}/lines.csv", f"{out}/feeders/a/net.json")
+    feeders = found(tmp_path, tmp_path, out)
+    assert "needs a net.json" in feeders.pop("c")
+    assert feeders == {
+        "a": ("a/net.json", ["a/v.csv"], None),
+        "b": ("b/net.json", ["b/measurements.csv"], None),
+    }
+
+
+@pytest.mark.parametrize("out", ["north/results", "north_results"])
+def test_a_pairs_folder_is_told_from_results(tmp_path, out):
+    touch(tmp_path, "north.json", "north/v.csv", f"{out}/feeders.csv", f"{out}/feeders/north/net.json")
+    assert found(tmp_path, tmp_path, out) == {"north": ("north.json", ["north"], None)}
+
+
+@pytest.mark.parametrize("net", ["net.json", "net.xlsx", "village.json"])
+def test_the_folder_of_one_feeder_is_a_fleet_of_one(tmp_path, net):
+    touch(tmp_path, f"a/{net}", "a/export.csv", "a/out/feeders.csv")
+    assert found(tmp_path / "a", tmp_path, "a/out") == {"a": (f"a/{net}", ["a/export.csv"], None)}
 
 
 def test_a_manifest_saved_by_excel(tmp_path):

@@ -82,6 +82,13 @@ def test_a_second_run_does_only_what_changed(fleet, tmp_path, in_process, capsys
     assert run_again(prior_std=0.5)[1] == {"damaged", "gross"}
 
 
+def test_results_inside_a_folder_of_readings_are_no_change_to_it(tmp_path, in_process):
+    folder = write_feeder(tmp_path / "north")
+    (folder / "net.json").rename(tmp_path / "north.json")
+    runs = [estimate_fleet(tmp_path, folder / "results", progress=False).feeders for _ in range(2)]
+    assert [(*run.status, *run.reused) for run in runs] == [("corrected", False), ("corrected", True)]
+
+
 def test_a_feeder_that_is_now_kept_loses_its_earlier_net(fleet, tmp_path):
     results = shutil.copytree(fleet[0] / "out" / "feeders" / "gross", tmp_path / "feeders" / "gross")
     folder = fleet[0] / "in" / "gross"
