@@ -52,14 +52,18 @@ class Campaign:
         setpoint = self.plan.next_after(journal.points)
         if setpoint is None and journal.left_at_zero:
             return
-        # A killed run has passed this before, and may have emulators to bring down before anything else.
-        if journal.left_at_zero:
-            self._inspect(station, clock)
+        # A killed run may have emulators to bring down before anything else.
+        may_be_live = not journal.left_at_zero
+        if not may_be_live:
+            self._inspect(station, clock, "nothing was written")
         with StopRequest() as stop:
             journal.begin()
             try:
                 with Rig(self.lab, self.network, station, clock, stop) as rig:
-                    idle = rig.take_control()
+                    rig.take_control()
+                    if may_be_live:
+                        self._inspect(station, clock, "only zero was written")
+                    idle = rig.learn_idle()
                     if setpoint is not None:
                         log.info("Testing the wiring with %d small steps.", len(self.probes))
                         check_wiring(rig, self.model, self.probes, idle)
@@ -71,10 +75,10 @@ class Campaign:
                 raise
             journal.end("finished", at_zero=True)
 
-    def _inspect(self, station: Station, clock: Clock) -> None:
+    def _inspect(self, station: Station, clock: Clock, outcome: str) -> None:
         verdicts = inspect_devices(self.lab, self.network, station, clock)
         if problems := [f"{verdict.device}: {verdict.text}" for verdict in verdicts if not verdict.is_ok]:
-            raise LabError(bullets("The devices are not ready, so nothing was written:", problems))
+            raise LabError(bullets(f"The devices are not ready, so {outcome}:", problems))
         for name, emulator in station.emulators.items():
             if not emulator.has_watchdog:
                 log.warning("Emulator %s has no watchdog: if this process is killed, it keeps running.", name)

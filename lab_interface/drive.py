@@ -26,6 +26,7 @@ class Drive:
         self._lab, self._emulators, self._clock = lab, emulators, clock
         self._outages = Outages("emulator", clock, lab.config.timing.silent_s)
         self.target = lab.zero()
+        self._unidentified = set(emulators)
         self._uncontrolled = set(emulators)
         self._unwritten: set[str] = set()
         self._unverified = set(emulators)
@@ -82,8 +83,15 @@ class Drive:
             raise NotAtZeroError(bullets(heading, lines, most=len(lines)))
         log.info("All emulators are at zero, confirmed by reading back.")
 
+    def _identified(self, name: str) -> Emulator:
+        """Not even zero is written to a device that may be another one, nor is its zero believed."""
+        if name in self._unidentified:
+            self._emulators[name].identify()
+            self._unidentified.discard(name)
+        return self._emulators[name]
+
     def _write_and_verify(self, name: str) -> None:
-        emulator, kva = self._emulators[name], self.target[self._lab.channels_of(name)]
+        emulator, kva = self._identified(name), self.target[self._lab.channels_of(name)]
         if name in self._uncontrolled:
             emulator.zero()
         elif name in self._unwritten:
@@ -102,12 +110,12 @@ class Drive:
         """All are written before any is read. No failure of one, of whatever kind, may spare another."""
         for name in names:
             with suppress(Exception):
-                self._emulators[name].zero()
+                self._identified(name).zero()
         doubts = {}
         for name in names:
             try:
                 if mismatch := _mismatch(
-                    self._emulators[name], self._lab.zero()[self._lab.channels_of(name)]
+                    self._identified(name), self._lab.zero()[self._lab.channels_of(name)]
                 ):
                     doubts[name] = mismatch
             except Exception as error:

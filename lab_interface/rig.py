@@ -60,13 +60,16 @@ class Rig:
     def __exit__(self, *_: object) -> None:
         self._drive.shut_down(self._still_flowing)
 
-    def take_control(self) -> list[Sweep]:
-        """Zero the emulators, arm their watchdogs, and learn what the meters show at rest."""
-        # Unwatched at first: a killed run may have left the bench beyond its limits.
+    def take_control(self) -> None:
+        """Zero the emulators and arm their watchdogs."""
+        # Unwatched: a killed run may have left the bench beyond its limits.
         while not self._drive.is_verified:
             self._tick(watch=False)
         for _ in range(self._settle_count):
             self._tick(watch=False)
+
+    def learn_idle(self) -> list[Sweep]:
+        """What the meters show at rest."""
         self.settle()
         sweeps = self.sample(self._settle_count * 2)
         self._idle_kva = average([sweep.kva for sweep in sweeps])
