@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from lab_interface.clock import Clock
 from lab_interface.errors import LabError, NotAtZeroError, bullets
+from lab_interface.idle import Idle
 from lab_interface.inspection import blind_spots, inspect_devices
 from lab_interface.journal import Journal, Point
 from lab_interface.lab import Lab, Setpoint
@@ -56,17 +57,19 @@ class Campaign:
         may_be_live = not journal.left_at_zero
         if not may_be_live:
             self._inspect(station, clock, "nothing was written")
+        idle = Idle(self.lab, journal)
         with StopRequest() as stop:
             journal.begin()
             try:
-                with Rig(self.lab, self.network, station, clock, stop) as rig:
+                with Rig(self.lab, self.network, station, clock, stop, idle) as rig:
                     rig.take_control()
                     if may_be_live:
                         self._inspect(station, clock, "only zero was written")
-                    idle = rig.learn_idle()
+                    at_rest = rig.learn_idle()
+                    journal.add_idle(idle.readings())
                     if setpoint is not None:
                         log.info("Testing the wiring with %d small steps.", len(self.probes))
-                        check_wiring(rig, self.model, self.probes, idle)
+                        check_wiring(rig, self.model, self.probes, at_rest)
                         self._measure_from(setpoint, rig, clock, journal, progress=progress)
                         rig.ramp_to(self.lab.zero())
             except BaseException as error:

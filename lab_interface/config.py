@@ -103,6 +103,7 @@ class MeterConfig(DeviceConfig):
     power: bool = True
     accuracy_class: PositiveFloat = 0.5
     may_repeat: bool = False
+    other_load_kva: NonNegativeFloat = 0.0
 
 
 class EmulatorConfig(DeviceConfig):

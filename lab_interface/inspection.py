@@ -14,7 +14,7 @@ from lab_interface.devices.meter import Meter, Sample
 from lab_interface.devices.profile import PHASES, VOLTAGES
 from lab_interface.errors import DeviceError, NoReplyError
 from lab_interface.lab import Lab, power_text
-from lab_interface.network import Network
+from lab_interface.network import Network, own_meters
 from lab_interface.station import Station
 from lab_interface.watch import beyond_limits
 
@@ -56,16 +56,11 @@ def inspect_devices(lab: Lab, network: Network, station: Station, clock: Clock) 
 
 def blind_spots(lab: Lab, network: Network) -> list[str]:
     """A warning for each emulator whose power no meter shows directly."""
-    metered = {
-        site.bus
-        for name, site in network.meters.items()
-        if site.line is None and lab.config.meters[name].power
-    }
     return [
         f"Emulator {name} has no power meter at its bus, so its rating, its setpoint and its return to zero "
         "are checked only in its own registers. If you can, add a meter there that has no line."
-        for name, bus in network.emulator_buses.items()
-        if bus not in metered
+        for name in lab.config.emulators
+        if not own_meters(lab, network, name)
     ]
 
 

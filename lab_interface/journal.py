@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel
+from pydantic import AwareDatetime, BaseModel, TypeAdapter
 
 from lab_interface.errors import LabError, bullets
 from lab_interface.lab import Setpoint
@@ -20,6 +20,8 @@ FORMAT = 1
 JOURNAL = "journal.jsonl"
 MEASUREMENTS, GAPS = "measurements.csv", "gaps.csv"
 RECORDED_NET, CORRECTED_NET, REPORT = "recorded_net.json", "net.json", "report.html"
+
+IdleReadings = dict[str, list[tuple[float, float] | None]]  # kW and kvar by meter and phase; None for a gap
 
 
 class Mean(NamedTuple):
@@ -46,6 +48,8 @@ class Journal:
         self.path, self.fingerprint = folder / JOURNAL, fingerprint
         self.points: list[Point] = []
         self.left_at_zero = True  # False if the last run was killed, or could not reach an emulator
+        self.ended_in_alarm = False  # whether an emulator was left in doubt, and not seen at rest since
+        self.idle: IdleReadings | None = None  # the latest
         if self.path.exists():
             self._read()
 
@@ -58,6 +62,10 @@ class Journal:
     def add(self, point: Point) -> None:
         self._append({"event": "point", **point.model_dump(mode="json")})
         self.points.append(point)
+
+    def add_idle(self, readings: IdleReadings) -> None:
+        self._append({"event": "idle", "readings": readings})
+        self.idle = readings
 
     def end(self, reason: str, *, at_zero: bool) -> None:
         time = datetime.now(UTC).isoformat()
@@ -95,6 +103,11 @@ class Journal:
             self.points.append(Point.model_validate(event))
             if self.points[-1].index != len(self.points) - 1:
                 raise ValueError("a point is missing or doubled")
+        elif event["event"] == "idle":
+            self.idle = TypeAdapter(IdleReadings).validate_python(event["readings"])
+            self.ended_in_alarm = False
+        elif event["event"] == "stop":
+            self.ended_in_alarm = not event["at_zero"]
         self.left_at_zero = event["event"] == "stop" and event["at_zero"]
 
     def _refuse_changes(self, then: dict[str, Any]) -> None:

@@ -48,6 +48,17 @@ def build_network(lab: Lab) -> Network:
     return Network(net, meters, buses)
 
 
+def own_meters(lab: Lab, network: Network, emulator: str) -> list[str]:
+    """The meters that show the emulator's power directly."""
+    return [
+        name
+        for name, site in network.meters.items()
+        if site.bus == network.emulator_buses[emulator]
+        and site.line is None
+        and lab.config.meters[name].power
+    ]
+
+
 def find(table: pd.DataFrame, element: Element, key: str) -> int:
     """The index of the row with this name, or this index."""
     matches = table.index[table.index == element if isinstance(element, int) else table["name"] == element]

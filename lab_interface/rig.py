@@ -14,9 +14,10 @@ from lab_interface.clock import Clock
 from lab_interface.devices.meter import Sample
 from lab_interface.drive import Drive
 from lab_interface.errors import LabError
+from lab_interface.idle import Idle
 from lab_interface.journal import Mean
 from lab_interface.lab import Lab, Setpoint, power_text
-from lab_interface.network import Network
+from lab_interface.network import Network, own_meters
 from lab_interface.signals import StopRequest
 from lab_interface.station import Station
 from lab_interface.watch import Sweep, Watch
@@ -32,19 +33,19 @@ _WINDOW_TRIES = 3
 class Rig:
     """Entering it takes control of the emulators; leaving it, in whatever way, returns them to zero."""
 
-    def __init__(self, lab: Lab, network: Network, station: Station, clock: Clock, stop: StopRequest) -> None:
+    def __init__(
+        self, lab: Lab, network: Network, station: Station, clock: Clock, stop: StopRequest, idle: Idle
+    ) -> None:
         self.lab, self._station, self._clock, self._stop = lab, station, clock, stop
         self._timing, self._limits = lab.config.timing, lab.config.limits
         self._drive = Drive(lab, station.emulators, clock)
         self._watch = Watch(lab, network, station.meters, clock)
+        self._idle = idle
         self._due_s = clock.now_s()
         self._meter_names = list(network.meters)
         # Which meters see each channel's power directly.
         self._sees = np.array(
-            [
-                [site.line is None and site.bus == network.emulator_buses[c.emulator] for c in lab.channels]
-                for site in network.meters.values()
-            ]
+            [[name in own_meters(lab, network, c.emulator) for c in lab.channels] for name in network.meters]
         )
         self._beside_emulator = self._sees.sum(axis=1, keepdims=True) > 0
         ratings = [
@@ -52,7 +53,6 @@ class Rig:
             for c in lab.channels
         ]
         self._rated_kva = self._sees @ (np.array(ratings)[:, None] * lab.shares)
-        self._idle_kva = np.full((len(network.meters), len(lab.suffixes)), complex(np.nan))
 
     def __enter__(self) -> Self:
         return self
@@ -72,7 +72,20 @@ class Rig:
         """What the meters show at rest."""
         self.settle()
         sweeps = self.sample(self._settle_count * 2)
-        self._idle_kva = average([sweep.kva for sweep in sweeps])
+        kva = average([sweep.kva for sweep in sweeps])
+        rows = np.flatnonzero(self._beside_emulator)
+        if names := [self._meter_names[row] for row in rows if self._idle.objection(int(row), kva[row])]:
+            raise LabError(
+                f"Tripped: the emulators read back zero, but power still flows at meter {', '.join(names)}. "
+                "Resume once it has stopped."
+            )
+        for row in rows[(np.abs(kva[rows]) > self._limits.tolerance_kva).any(axis=1)]:
+            log.warning(
+                "With the emulators set to zero, meter %s shows %s. This is taken for another load.",
+                self._meter_names[row],
+                power_text(np.nansum(kva[row])),
+            )
+        self._idle.learn(kva)
         return sweeps
 
     def ramp_to(self, setpoint: Setpoint) -> None:
@@ -128,7 +141,7 @@ class Rig:
 
     def _trip_above_rating(self, sweep: Sweep) -> None:
         """A wrong gain or word order can make a small setpoint a large one that still reads back right."""
-        shown = np.abs(sweep.kva - self._idle_kva)
+        shown = np.abs(sweep.kva - self._idle.kva)
         allowed = self._limits.tolerance_kva + (1 + _FOLLOWING_SHARE) * self._rated_kva
         for row, column in np.argwhere((shown > allowed) & (self._rated_kva > 0)):
             raise LabError(
@@ -150,7 +163,7 @@ class Rig:
 
     def _not_following(self, sweep: Sweep) -> str | None:
         wanted = self._sees @ (self._drive.target[:, None] * self.lab.shares)
-        shown = sweep.kva - self._idle_kva
+        shown = sweep.kva - self._idle.kva
         allowed = self._limits.tolerance_kva + _FOLLOWING_SHARE * np.abs(wanted)
         for row, column in np.argwhere((np.abs(shown - wanted) > allowed) & self._beside_emulator):
             return (
@@ -172,13 +185,8 @@ class Rig:
     def _still_flowing(self, emulator: str) -> str | None:
         """A register at zero is only a promise: where a meter can tell, it has the last word."""
         for row in np.flatnonzero(self._sees[:, self.lab.channels_of(emulator)].any(axis=1)):
-            name = self._meter_names[row]
-            if np.isnan(self._idle_kva[row]).all() or (kva := self._watch.witness(name)) is None:
-                continue
-            change = kva - self._idle_kva[row]
-            # Only a move away from zero counts: the idle reading may hold the tail of an earlier run.
-            if (np.minimum(np.abs(change), np.abs(kva)) > self._limits.tolerance_kva).any():
-                return f"it reads back zero, but meter {name} still shows {power_text(np.nansum(change))}"
+            if objection := self._idle.objection(int(row), self._watch.witness(self._meter_names[row])):
+                return f"it reads back zero, but {objection}"
         return None
 
 

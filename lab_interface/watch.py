@@ -58,7 +58,8 @@ class Watch:
             sample = self._meters[name].read()
         except DeviceError:
             return None
-        return None if sample == self._last.get(name) else _kva_of(sample.with_totals(), name, self._lab)
+        is_stuck = sample == self._last.get(name) and not self._lab.config.meters[name].may_repeat
+        return None if is_stuck else _kva_of(sample.with_totals(), name, self._lab)
 
     def take_sweep(self) -> Sweep | None:
         """None until every meter has given a new sample, so that all means cover the same instants."""

@@ -3,6 +3,7 @@
 import pytest
 
 from lab_interface import LabError, NotAtZeroError
+from lab_interface.config import Fault
 from lab_interface.journal import Journal
 from lab_interface.station import Station
 from tests.lab.labs import reconfigured, rehearsal, write_toml
@@ -49,3 +50,67 @@ def test_after_a_kill_a_missing_watchdog_is_still_warned_of(campaign, tmp_path, 
         live.run()
         live.assert_right()
     assert "Emulator eB has no watchdog" in caplog.text
+
+
+def jam_at(live, points):
+    def jam(done):
+        if done == points:
+            live.bench.emulators["eB"].kva = lambda: [-3 + 2j]
+
+    return jam
+
+
+@pytest.mark.parametrize("points", [2, 4])
+def test_a_jammed_emulator_is_not_taken_for_the_idle_level(live, points):
+    with pytest.raises(NotAtZeroError):
+        live.run(jam_at(live, points))
+    with pytest.raises(NotAtZeroError, match=r"(?s)DANGER: eB NOT.*mB still shows -3 kW, 2 kvar"):
+        live.run()
+    assert not Journal(live.folder, {}).left_at_zero
+    del live.bench.emulators["eB"].kva
+    live.run()
+    live.assert_at_zero()
+    live.assert_right()
+
+
+def test_a_failed_meter_does_not_end_an_alarm(live):
+    with pytest.raises(NotAtZeroError):
+        live.run(jam_at(live, 2))
+    live.bench.faults.inject(Fault(device="mB", kind="exception"))
+    with pytest.raises(NotAtZeroError, match="meter mB gives no reading to confirm it"):
+        live.run()
+
+
+def test_a_meter_that_may_repeat_is_heard_when_it_does(campaign, tmp_path):
+    with rehearsal(reconfigured(campaign, tmp_path, {"meters.mB.may_repeat": True}), tmp_path) as live:
+        faults = [jam_at(live, 2), live.fault("mB", "stuck")]
+        with pytest.raises(NotAtZeroError, match="mB still shows -3 kW"):
+            live.run(lambda done: [fault(done) for fault in faults])
+
+
+def test_a_journal_without_an_idle_level_explains_no_power(live):
+    leave_killed(live)
+    jam_at(live, 0)(0)
+    with pytest.raises(NotAtZeroError, match="mB still shows -3 kW"):
+        live.run()
+
+
+def test_another_load_may_stay_or_go_but_must_be_declared_if_it_grows(live, tmp_path, caplog):
+    emulator = live.bench.emulators["eB"]
+    own = emulator.kva
+
+    def run_one_point_beside(other_kva):
+        emulator.kva = lambda: [own()[0] + other_kva]
+        with pytest.raises(ZeroDivisionError):
+            live.run(lambda done: 1 / 0)
+
+    for other_kva in (1, 1, 0):
+        run_one_point_beside(other_kva)
+    assert caplog.text.count("meter mB shows 1 kW, 0 kvar. This is taken for another load") == 2
+    with pytest.raises(NotAtZeroError, match=r"set meters\.mB\.other_load_kva = 1\.5 and resume"):
+        run_one_point_beside(1.45)
+    live.campaign = reconfigured(live.campaign, tmp_path, {"meters.mB.other_load_kva": 1.5})
+    with pytest.raises(NotAtZeroError):
+        run_one_point_beside(2)
+    run_one_point_beside(1.45)
+    assert len(live.journal.points) == 4
