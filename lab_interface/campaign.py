@@ -52,6 +52,7 @@ class Campaign:
         """Measure every setpoint that the journal still lacks."""
         setpoint = self.plan.next_after(journal.points)
         if setpoint is None and journal.left_at_zero:
+            journal.record_changes()
             return
         # A killed run may have emulators to bring down before anything else.
         may_be_live = not journal.left_at_zero

@@ -1,6 +1,7 @@
 """A run's folder, and the journal in it: one line of JSON for each event, on disk before the run goes on."""
 
 import json
+import logging
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -12,9 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, TypeAdapter
 
+from lab_interface.changes import Fingerprint, changed, described, harmful, narrowed
 from lab_interface.errors import LabError, bullets
 from lab_interface.lab import Setpoint
 from pp_lineid.files import atomic
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 JOURNAL = "journal.jsonl"
@@ -44,12 +48,13 @@ class Point(BaseModel):
 
 
 class Journal:
-    def __init__(self, folder: Path, fingerprint: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, fingerprint: Fingerprint) -> None:
         self.path, self.fingerprint = folder / JOURNAL, fingerprint
         self.points: list[Point] = []
         self.left_at_zero = True  # False if the last run was killed, or could not reach an emulator
         self.ended_in_alarm = False  # whether an emulator was left in doubt, and not seen at rest since
         self.idle: IdleReadings | None = None  # the latest
+        self._latest_config = self._config_of_points = fingerprint
         if self.path.exists():
             self._read()
 
@@ -57,7 +62,15 @@ class Journal:
         if not self.path.exists():
             header = {"event": "run", "format": FORMAT, "config": self.fingerprint}
             atomic.write_text(self.path, json.dumps(header) + "\n")
+        self.record_changes()
         self._append({"event": "start", "time": datetime.now(UTC).isoformat()})
+
+    def record_changes(self) -> None:
+        if changes := changed(self._latest_config, self.fingerprint):
+            lines = [described(key, self._latest_config, self.fingerprint) for key in changes]
+            log.info("%s", bullets("Going on with these changes to the config:", lines))
+            self._append({"event": "config", "time": datetime.now(UTC).isoformat(), "changes": changes})
+            self._latest_config = self.fingerprint
 
     def add(self, point: Point) -> None:
         self._append({"event": "point", **point.model_dump(mode="json")})
@@ -90,6 +103,8 @@ class Journal:
                     f"{self.path}, line {number}, is damaged. Restore the file, or delete it from that line "
                     "on to measure the rest again."
                 ) from None
+        self._refuse_changes()
+        self._forget_idle_unless_it_fits(self.fingerprint)
         if (whole := b"\n".join([*lines, b""])) != content:
             with atomic.replacing(self.path) as scratch:
                 scratch.write_bytes(whole)
@@ -98,9 +113,15 @@ class Journal:
         if is_first:
             if event["format"] > FORMAT:
                 raise LabError(f"{self.path} is from a later release. Upgrade pp-lineid.")
-            self._refuse_changes(event["config"])
+            self._latest_config = dict(event["config"])
+        elif event["event"] == "config":
+            config = {k: v for k, v in (self._latest_config | event["changes"]).items() if v is not None}
+            self._forget_idle_unless_it_fits(config)
+            self._latest_config = config
+            return
         elif event["event"] == "point":
             self.points.append(Point.model_validate(event))
+            self._config_of_points = self._latest_config
             if self.points[-1].index != len(self.points) - 1:
                 raise ValueError("a point is missing or doubled")
         elif event["event"] == "idle":
@@ -110,16 +131,21 @@ class Journal:
             self.ended_in_alarm = not event["at_zero"]
         self.left_at_zero = event["event"] == "stop" and event["at_zero"]
 
-    def _refuse_changes(self, then: dict[str, Any]) -> None:
-        now = self.fingerprint
-        changes = [
-            f"{key}: was {then.get(key, 'not set')}, is now {now.get(key, 'not set')}"
-            for key in then | now
-            if then.get(key) != now.get(key)
-        ]
-        if changes:
-            heading = f"The config has changed since the run in {self.path.parent} began."
-            raise LabError(bullets(f"{heading} Undo this, or start a new run in another folder:", changes))
+    def _forget_idle_unless_it_fits(self, config: Fingerprint) -> None:
+        if harmful(self._latest_config, config):
+            self.idle = None
+
+    def _refuse_changes(self) -> None:
+        then, now = self._config_of_points if self.points else self._latest_config, self.fingerprint
+        keys = harmful(then, now) + (narrowed(then, now) if self.points else [])
+        if not self.points and self.left_at_zero:  # nothing to spoil, as when the test step found a mistake
+            keys = [key for key in keys if key == "bench"]
+        if keys:
+            heading = (
+                f"The config has changed since the run in {self.path.parent} began, in a way that it cannot "
+                "go on with. Undo this, or start a new run in another folder:"
+            )
+            raise LabError(bullets(heading, [described(key, then, now) for key in keys]))
 
 
 @contextmanager

@@ -76,7 +76,7 @@ class Lab:
         return "; ".join(f"{channel} at {power_text(kva)}" for channel, kva in pairs if kva) or "zero"
 
     def fingerprint(self) -> dict[str, Any]:
-        """Everything that a resumed run must find unchanged. Defaults are left out, as releases add keys."""
+        """What a resume compares with its journal. Defaults are left out, as releases add keys."""
         data = self.config.model_dump(exclude_defaults=True)
         data["profile of"] = {
             name: _digest(profile.model_dump_json(exclude_defaults=True))

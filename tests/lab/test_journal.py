@@ -1,6 +1,7 @@
 """Nothing on disk is lost, repeated or overwritten, in this release or a later one."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -119,3 +120,41 @@ def test_nothing_is_overwritten(stored, folder, resume, message):
 def test_two_runs_cannot_share_a_folder(stored):
     with claimed(stored / "run", resume=True), pytest.raises(LabError, match="Another process"):
         run_campaign(stored / "lab.toml", stored / "run", simulate=True, resume=True)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"timing.settle_s": 10.0},
+        {"meters.mA.may_repeat": True},
+        {"meters.head.may_repeat": None},
+        {"links.meters.port": "COM4", "links.drives.port": 15041},
+        {"meters.mA.unit": 9, "emulators.eA.unit": 2, "emulators.eB.unit": 2},
+        {"limits.v_min_pu": 0.85, "limits.current_a": 40.0, "limits.tolerance_kva": 0.3},
+    ],
+)
+def test_a_harmless_change_is_accepted_and_recorded_once(tmp_path, change):
+    now = {key: value for key, value in (FINGERPRINT | change).items() if value is not None}
+    path = journal_of(tmp_path, b"".join(LINES)).path
+    for _ in range(2):
+        Journal(tmp_path, now).begin()
+    events = map(json.loads, path.read_bytes().splitlines())
+    assert [event["changes"] for event in events if event["event"] == "config"] == [change]
+    assert len(Journal(tmp_path, FINGERPRINT).points) == 8
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"meters.mA.unit": 3, "meters.mB.unit": 2},
+        {"meters.mA.p_sign": 1},
+        {"meters.mA.bus": "B"},
+        {"limits.v_min_pu": 0.95},
+        {"simulation.seed": 5},
+    ],
+)
+def test_a_refusal_names_only_the_changes_that_would_spoil_the_run(tmp_path, change):
+    journal_of(tmp_path, b"".join(LINES))
+    with pytest.raises(LabError, match="has changed") as caught:
+        Journal(tmp_path, FINGERPRINT | change | {"timing.settle_s": 10.0})
+    assert re.findall(r"  - (\S+): was", str(caught.value)) == list(change)

@@ -2,11 +2,14 @@
 
 import pytest
 
-from lab_interface import LabError, NotAtZeroError
+from lab_interface import LabError, NotAtZeroError, run_campaign
+from lab_interface.bench import Bench
 from lab_interface.config import Fault
 from lab_interface.journal import Journal
+from lab_interface.lab import load_lab
 from lab_interface.station import Station
-from tests.lab.labs import reconfigured, rehearsal, write_toml
+from tests.lab.labs import assert_right, reconfigured, rehearsal, small_config, write_toml
+from tests.lab.test_commands import on_free_ports, points_in
 from tests.lab.test_devices import DRIVE
 
 
@@ -114,3 +117,27 @@ def test_another_load_may_stay_or_go_but_must_be_declared_if_it_grows(live, tmp_
         run_one_point_beside(2)
     run_one_point_beside(1.45)
     assert len(live.journal.points) == 4
+
+
+def test_a_trips_advice_can_be_followed(tmp_path):
+    stuck = {"simulation.faults": [{"device": "head", "kind": "stuck", "after": 130}]}
+    options = {"out": tmp_path / "run", "simulate": True, "progress": False}
+    with pytest.raises(LabError, match="set may_repeat = true"):
+        run_campaign(small_config(tmp_path, stuck), **options)
+    assert 0 < len(points_in(tmp_path / "run")) < 4
+    advised = {"meters.head.may_repeat": True, "timing.settle_s": 5, "links.meters.port": 3}
+    run_campaign(small_config(tmp_path, advised), resume=True, **options)
+    assert_right(points_in(tmp_path / "run"), 4)
+
+
+def test_a_mistake_that_the_test_step_found_can_be_mended_in_the_same_folder(campaign, tmp_path):
+    config = on_free_ports(tmp_path, {})
+    right = config.read_text()
+    with Bench(load_lab(config), campaign.network, at_own_ports=True):
+        config.write_text(right.replace('"unit" = 3', '"unit" = 3, "p_sign" = -1'))
+        with pytest.raises(LabError, match=r"Reverse meters\.mB\.p_sign"):
+            run_campaign(config, tmp_path / "run", progress=False)
+        config.write_text(right)
+        for _ in range(2):
+            run_campaign(config, tmp_path / "run", resume=True, progress=False)
+    assert_right(points_in(tmp_path / "run"), 4)
