@@ -13,6 +13,7 @@ import pandas as pd
 
 from pp_lineid.errors import LineIdError, NetError
 from pp_lineid.files.tables import require_suffix, write_sheets, writing
+from pp_lineid.files.workbook import own_sheets, read_sheets
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -95,10 +96,7 @@ def _read_excel(path: Path) -> Any:
     from pandapower import convert_format
     from pandapower.io_utils import from_dict_of_dfs
 
-    # Only an empty cell is missing: "NA" and "null" are names or JSON.
-    sheets = pd.read_excel(
-        path, sheet_name=None, index_col=0, engine="openpyxl", keep_default_na=False, na_values=[""]
-    )
+    sheets = read_sheets(path)
     if not {"bus", "parameters"} <= set(sheets):
         return None
     for sheet in sheets.values():
@@ -107,6 +105,9 @@ def _read_excel(path: Path) -> Any:
         if "geo" in sheet:
             sheet["geo"] = sheet["geo"].mask(sheet["geo"].isin(["NaN", "null"]))
     net = from_dict_of_dfs(sheets)
+    for name in own_sheets(list(sheets)):
+        if name in net:  # pandapower makes whole numbers of any first column that allows it
+            net[name].index = sheets[name].index
     convert_format(net)
     return net
 

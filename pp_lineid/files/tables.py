@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 TABLE_SUFFIXES = (".csv", ".xlsx", ".parquet")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 XLSX_MOST_ROWS = 1_048_575
+XLSX_MOST_DIGITS = 15
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -85,6 +86,8 @@ def write_sheets(sheets: Mapping[str, pd.DataFrame], path: Path, *, index: bool)
                 for cell in row:
                     if cell.data_type in ("f", "e"):
                         cell.data_type = "s"
+                    elif isinstance(cell.value, int) and abs(cell.value) >= 10**XLSX_MOST_DIGITS:
+                        cell.value = str(cell.value)  # as a number, a meter's code would lose its end
 
 
 def _inert(text: str) -> str:

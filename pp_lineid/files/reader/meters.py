@@ -6,6 +6,8 @@ from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import pandas as pd
+
 from pp_lineid.errors import MeasurementError, OptionError, listed
 from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.notes import Notes
@@ -57,8 +59,8 @@ class Directory:
         for table in ("bus", *LOADS, *GENERATORS):
             elements, places = self.net[table], named["bus_name" if table == "bus" else "load_name"]
             buses = elements.index if table == "bus" else elements["bus"]
-            for index, bus, name in zip(elements.index, buses, elements["name"].fillna(""), strict=True):
-                if key := key_of(name):
+            for index, bus, name in zip(elements.index, buses, elements["name"], strict=True):
+                if name is not pd.NA and (key := key_of(name)):
                     places.setdefault(key, []).append((text_of(name), Place(table, int(index), int(bus))))
         return named
 
