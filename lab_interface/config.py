@@ -132,7 +132,7 @@ class Timing(Table):
     settle_s: PositiveFloat = 4.0
     settle_timeout_s: PositiveFloat = 60.0
     silent_s: PositiveFloat = 10.0
-    watchdog_s: int = Field(30, gt=0, le=86400)
+    watchdog_s: int = Field(default=30, gt=0, le=86400)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

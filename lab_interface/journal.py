@@ -21,7 +21,7 @@ from pp_lineid.files import atomic
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-JOURNAL = "journal.jsonl"
+JOURNAL, _LOCK = "journal.jsonl", ".lock"
 MEASUREMENTS, GAPS = "measurements.csv", "gaps.csv"
 RECORDED_NET, CORRECTED_NET, REPORT = "recorded_net.json", "net.json", "report.html"
 
@@ -51,6 +51,7 @@ class Journal:
     def __init__(self, folder: Path, fingerprint: Fingerprint) -> None:
         self.path, self.fingerprint = folder / JOURNAL, fingerprint
         self.points: list[Point] = []
+        self.has_begun = False
         self.left_at_zero = True  # False if the last run was killed, or could not reach an emulator
         self.ended_in_alarm = False  # whether an emulator was left in doubt, and not seen at rest since
         self.idle: IdleReadings | None = None  # the latest
@@ -64,6 +65,7 @@ class Journal:
             atomic.write_text(self.path, json.dumps(header) + "\n")
         self.record_changes()
         self._append({"event": "start", "time": datetime.now(UTC).isoformat()})
+        self.has_begun = True
 
     def record_changes(self) -> None:
         if changes := changed(self._latest_config, self.fingerprint):
@@ -92,9 +94,7 @@ class Journal:
 
     def _read(self) -> None:
         content = self.path.read_bytes()
-        lines = content.rstrip(b"\0\r\n ").splitlines() or [b""]  # a power cut can leave zero bytes
-        if len(lines) > 1 and not _is_json(lines[-1]):
-            lines.pop()  # torn by a crash, so its setpoint was never finished
+        lines = _whole_lines(content)
         for number, line in enumerate(lines, 1):
             try:
                 self._replay(json.loads(line), is_first=number == 1)
@@ -148,6 +148,29 @@ class Journal:
             raise LabError(bullets(heading, [described(key, then, now) for key in keys]))
 
 
+def surviving_events(folder: Path) -> list[dict[str, Any]]:
+    """The events of a journal that may be damaged, with an empty one for what cannot be read."""
+    try:
+        lines = _whole_lines((folder / JOURNAL).read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError:
+        return [{}]
+    events = [json.loads(line) if _is_json(line) else None for line in lines]
+    return [event if isinstance(event, dict) else {} for event in events]
+
+
+def is_claimed(folder: Path) -> bool:
+    if not (folder / _LOCK).is_file():
+        return False
+    try:
+        with closing(sqlite3.connect(folder / _LOCK, timeout=0)) as lock:
+            _take(lock)
+    except sqlite3.Error as error:
+        return error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+    return False
+
+
 @contextmanager
 def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
     """Hold a run's folder against other processes. Nothing in it is overwritten unless it is resumed."""
@@ -157,17 +180,21 @@ def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
         _refuse_to_overwrite(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = sqlite3.connect(folder / ".lock", timeout=0)
+        lock = sqlite3.connect(folder / _LOCK, timeout=0)
     except (OSError, sqlite3.Error) as error:
         raise LabError(f"Cannot write into {folder}: {error}. Choose another folder.") from None
     # SQLite's is the standard library's one lock that works on every system and dies with its process.
     with closing(lock):
         try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
+            _take(lock)
         except sqlite3.OperationalError:
             raise LabError(f"Another process is running the campaign in {folder}. Stop it first.") from None
         yield
+
+
+def _take(lock: sqlite3.Connection) -> None:
+    lock.execute("PRAGMA journal_mode = OFF")
+    lock.execute("BEGIN EXCLUSIVE")
 
 
 def _refuse_to_overwrite(folder: Path) -> None:
@@ -176,6 +203,13 @@ def _refuse_to_overwrite(folder: Path) -> None:
     for name in (MEASUREMENTS, GAPS, RECORDED_NET, CORRECTED_NET, REPORT):
         if (folder / name).exists():
             raise LabError(f"A run would overwrite {folder / name}. Choose another folder.")
+
+
+def _whole_lines(content: bytes) -> list[bytes]:
+    lines = content.rstrip(b"\0\r\n ").splitlines() or [b""]  # a power cut can leave zero bytes
+    if len(lines) > 1 and not _is_json(lines[-1]):
+        lines.pop()  # torn by a crash, so its setpoint was never finished
+    return lines
 
 
 def _is_json(line: bytes) -> bool:

@@ -12,6 +12,7 @@ from lab_interface.clock import Clock
 from lab_interface.errors import LabError
 from lab_interface.journal import CORRECTED_NET, GAPS, MEASUREMENTS, RECORDED_NET, REPORT, Journal, claimed
 from lab_interface.lab import Lab, load_lab
+from lab_interface.leftover import Leftover
 from lab_interface.station import Station
 from pp_lineid.files import atomic
 
@@ -42,16 +43,19 @@ def run_campaign(
 
     Raises:
         LabError: The run was refused or had to stop. The emulators are at zero.
-        NotAtZeroError: An emulator could not be confirmed at zero.
+        NotAtZeroError: An emulator could not be confirmed at zero, or one that the last run in `out`
+            left live was never reached.
         KeyboardInterrupt: Ctrl-C, SIGTERM or the like stopped the run. The emulators are at zero.
     """
-    lab, folder = load_lab(config), Path(out)
-    with claimed(folder, resume=resume):
+    folder = Path(out)
+    with Leftover(folder, simulate=simulate) as leftover, ExitStack() as stack:
+        lab = load_lab(config)
+        stack.enter_context(claimed(folder, resume=resume))
         # pandapower takes seconds to load, so a bad config or folder is refused first.
         from lab_interface.campaign import Campaign
 
         campaign = Campaign.checked(lab)
-        journal = _measure(campaign, folder, simulate=simulate, progress=progress)
+        journal = _measure(campaign, folder, leftover, simulate=simulate, progress=progress)
         log.info("Estimating the lines from %d setpoints.", len(journal.points))
         net = copy.deepcopy(campaign.network.net)
         if journal.fingerprint["bench"] == "simulated":  # nobody must sign it off as measured
@@ -76,7 +80,9 @@ def open_station(lab: Lab, stack: ExitStack) -> tuple[Station, Clock, bool]:
     return station, Clock(), False
 
 
-def _measure(campaign: "Campaign", folder: Path, *, simulate: bool, progress: bool) -> Journal:
+def _measure(
+    campaign: "Campaign", folder: Path, leftover: Leftover, *, simulate: bool, progress: bool
+) -> Journal:
     lab = campaign.lab
     clock: Clock
     with ExitStack() as stack:
@@ -87,6 +93,8 @@ def _measure(campaign: "Campaign", folder: Path, *, simulate: bool, progress: bo
             station, clock = stack.enter_context(Station(lab, bench.links)), bench.clock
         else:
             station, clock, simulate = open_station(lab, stack)
+            if not simulate:
+                leftover.no_bench_is_served()
         journal = Journal(folder, lab.fingerprint() | {"bench": "simulated" if simulate else "hardware"})
         if journal.points:
             log.info("Resuming after %d finished setpoints.", len(journal.points))
@@ -97,6 +105,9 @@ def _measure(campaign: "Campaign", folder: Path, *, simulate: bool, progress: bo
                 with suppress(OSError):  # the journal has them, and the first error matters more
                     _save_readings(campaign, journal)
             raise
+        finally:
+            if journal.has_begun:  # the campaign has then said for itself whether all is at zero
+                leftover.dismiss()
     return journal
 
 

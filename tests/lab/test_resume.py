@@ -4,8 +4,9 @@ import pytest
 
 from lab_interface import LabError, NotAtZeroError, run_campaign
 from lab_interface.bench import Bench
+from lab_interface.cli import main
 from lab_interface.config import Fault
-from lab_interface.journal import Journal
+from lab_interface.journal import Journal, claimed
 from lab_interface.lab import load_lab
 from lab_interface.station import Station
 from tests.lab.labs import assert_right, reconfigured, rehearsal, small_config, write_toml
@@ -141,3 +142,42 @@ def test_a_mistake_that_the_test_step_found_can_be_mended_in_the_same_folder(cam
         for _ in range(2):
             run_campaign(config, tmp_path / "run", resume=True, progress=False)
     assert_right(points_in(tmp_path / "run"), 4)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("lab.toml", '"unit" = 3', '"unit" = 3, "p_sign" = -1', "meters.mB.p_sign: was not set"),
+        ("lab.toml", '"window_s"', '"windows_s"', "there is no such key"),
+        ("lab.toml", '"current_a" = 32', '"current_a" = 3', "goes beyond the limits"),
+        ("run/journal.jsonl", '"event": "run"', "oops", "line 1, is damaged"),
+    ],
+)
+def test_a_refused_resume_says_that_the_emulators_may_be_live(
+    campaign, tmp_path, capsys, name, old, new, cause
+):
+    config, out = on_free_ports(tmp_path, {}), tmp_path / "run"
+    lab, resume = load_lab(config), ["run", str(config), "--out", str(out), "--resume"]
+    with Bench(lab, campaign.network, at_own_ports=True) as bench:
+        out.mkdir()
+        Journal(out, lab.fingerprint() | {"bench": "simulated"}).begin()
+        with Station(lab, bench.links) as station:
+            station.emulators["eB"].write([3 + 2j])
+        (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))
+        assert main(resume) == 3
+        printed = capsys.readouterr().err
+        assert cause in printed and "MAY STILL BE LIVE" in printed
+        assert bench.emulators["eB"].kva() == [3 + 2j]
+        with (out / "journal.jsonl").open("a") as journal:
+            journal.write('{"event": "stop", "at_zero": true}\n')
+        assert main(resume) == 1
+
+
+@pytest.mark.parametrize(("bench", "error"), [("hardware", NotAtZeroError), ("simulated", LabError)])
+def test_a_killed_rehearsal_or_a_run_that_goes_on_raises_no_alarm(tmp_path, bench, error):
+    config = small_config(tmp_path)
+    Journal(tmp_path, {"bench": bench}).begin()
+    with claimed(tmp_path, resume=True), pytest.raises(LabError, match="already holds a run"):
+        run_campaign(config, tmp_path, simulate=True)
+    with pytest.raises(error):
+        run_campaign(config, tmp_path, simulate=True)
