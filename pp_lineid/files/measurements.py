@@ -39,8 +39,8 @@ def read_measurements(
     Parameters
     ----------
     source
-        A DataFrame; a CSV, xlsx or Parquet file; a folder or pattern of them; pandapower's OutputWriter, its
-        `output` or its folder; or a list of these. In a dict, each key names its table's meter or quantity.
+        A DataFrame; a CSV, xlsx or Parquet file; a folder, zip or pattern of them; pandapower's OutputWriter,
+        its `output` or its folder; or a list of these. A dict's keys name each table's meter or quantity.
     net
         The net whose buses and loads the meters are matched to. It is not changed.
     layout

@@ -77,7 +77,7 @@ def _is_reading(path: Path) -> bool:
 
 def _is_named_reading(path: Path) -> bool:
     is_named = path.name.lower().startswith(("measurements", "readings"))
-    return is_named and (_is_reading(path) or path.is_dir())
+    return is_named and (_is_reading(path) or path.suffix.lower() == ".zip" or path.is_dir())
 
 
 def _is_net(path: Path) -> bool:

@@ -143,3 +143,8 @@ def test_a_file_for_each_meter_or_each_quantity(tmp_path):
     assert "lines.csv" in notes(table)
     assert values(read(tmp_path / "F*.csv"), "p", phase="a") == [0.001] * 4
     assert places(read({"P (kW)": pd.DataFrame({4: [1.0], 7: [2.0]})})) == {("bus", 4): 1.0, ("bus", 7): 2.0}
+
+
+def test_a_placed_meter_that_is_in_no_file_is_named():
+    table = read(series(meter="1SAG007", p_kw=1.0), meters={"1sag007": 7, "1SAG077": 9, "Spare": "ignore"})
+    assert "meters= places meters that have no readings: '1SAG077'." in notes(table)

@@ -190,3 +190,69 @@ def test_quadrants_are_not_taken_for_phases():
     with pytest.raises(MeasurementError, match="quadrants"):
         read(rows)
     assert values(read(rows, columns={"Q1": "Q import", "Q4": "Q export"}), "q") == pytest.approx([0.002] * 4)
+
+
+def test_a_status_covers_every_reading_in_its_row():
+    rows = series(u_v=[400, 404, None, 396], p_mw=[1, 9, None, 2])
+    rows["Status"] = ["Valid", "Estimated value", "No consumption", "Invalid"]
+    kept = read(rows)
+    assert values(kept, "p") == [1, 9, 0, 2] and len(values(kept, "v")) == 3
+    assert "estimated were kept: 1" in notes(kept) and "invalid were kept: 1" in notes(kept)
+    table = read(rows, columns={"Estimated": "ignore"})
+    assert values(table, "p") == [1, 0, 2] and values(table, "v") == pytest.approx([1.0, 0.99])
+    assert "ignored were left out: 1" in notes(table)
+
+
+def test_a_status_after_each_reading_covers_that_one():
+    rows = series(u_v=400.0, first=["Bad", "", "", ""], p_mw=[1, 2, 3, 4], second=["", "Bad", "", ""])
+    table = read(rows.rename(columns={"first": "Status", "second": "Status"}), columns={"Bad": "ignore"})
+    assert table.time[table.measurement_type == "v"].tolist() == list(TIMES[1:])
+    assert values(table, "p") == [1, 3, 4]
+
+
+@pytest.mark.parametrize("header", ["kwh", "cumulative kwh"])
+def test_an_interval_that_contradicts_the_stamps_is_named(header):
+    rows = series(u_v=400.0, **{header: [1.0, 2.0, 3.0, 4.0]})
+    assert "interval= gives 5 min, but the stamps give 15 min" in notes(read(rows, interval="5min"))
+    assert "interval=" not in notes(read(rows, interval="15min"))
+
+
+@pytest.mark.parametrize("is_one_file", [True, False])
+def test_a_counters_rise_goes_with_voltages_that_are_stamped_at_the_end(is_one_file):
+    voltages, counters = series(u_v=400.0), series(cumulative_mwh=[10, 11, 13, 16])
+    source = voltages.merge(counters) if is_one_file else [voltages, counters]
+    for columns, times in (({}, TIMES[:-1]), ({"time": "end time"}, TIMES[1:])):
+        table = read(source, columns=columns)
+        assert table.time[table.measurement_type == "p"].tolist() == list(times)
+        assert table.time[table.measurement_type == "v"].tolist() == list(TIMES)
+        assert values(table, "p") == [4, 8, 12]
+
+
+def test_a_counters_rise_goes_with_voltages_that_are_stamped_at_the_start():
+    counters = series(cumulative_mwh=[10, 11, 13, 16]).rename(columns={"time": "until"})
+    table = read([series(u_v=400.0), counters])
+    assert table.time[table.measurement_type == "p"].tolist() == list(TIMES[:-1])
+
+
+@pytest.mark.parametrize(
+    ("p_kw", "factors", "q_kvar"),
+    [
+        ([4, -4, 3, 0], [0.8, 0.8, 1.0, 0.0], [3, 3, 0]),
+        ([4, -4, 3, 3], [80, 80, 60, 100], [3, 3, 4, 0]),
+        ([4, -4, 3, 3], [0.8, -0.8, 0.6, 0.6], [3, 3, 4, 4]),
+        ([-4, -4, -3, 3], [0.8, 0.8, 0.6, -0.6], [-3, -3, -4, -4]),
+        ([4, 4, -3, -3], [0.8, -0.8, 0.6, -0.6], [3, -3, 4, -4]),
+    ],
+)
+def test_a_power_factor_gives_the_reactive_power(p_kw, factors, q_kvar):
+    table = read(series(p_kw=p_kw, PF=factors))
+    assert values(table, "q") == pytest.approx(np.divide(q_kvar, 1e3))
+    assert "worked out from the power factor" in notes(table)
+
+
+def test_a_power_factor_gives_way_to_reactive_power_and_keeps_to_its_phase():
+    assert values(read(series(p_kw=4.0, q_kvar=-1.0, cos_phi="0.8 cap")), "q") == [-0.001] * 4
+    table = read(series(p_l1_kw=4.0, p_l2_kw=3.0, power_factor_l2=0.6, pf=0.9))
+    assert values(table, "q") == values(table, "q", phase="b") == pytest.approx([0.004] * 4)
+    assert values(read(series(p_kw=4.0, pf=0.8, cos_phi=0.6)), "q") == pytest.approx([0.003] * 4)
+    assert not values(read(series(p_kw=4.0, pf=0.8), columns={"pf": "ignore"}), "q")

@@ -123,3 +123,31 @@ def test_different_steps_are_named_and_can_be_resampled():
     table = read(parts, resample="30min")
     assert values(table, "v") == pytest.approx([1.005, 0.99])
     assert values(table, "p") == [1.5, 4.0]
+
+
+HALF_HOURS = pd.date_range("2025-05-13", periods=24, freq="30min")
+
+
+def late(seconds, meter):
+    return series(HALF_HOURS + pd.to_timedelta(seconds, unit="s"), meter, u_v=400.0, mwh=np.arange(24) % 5)
+
+
+@pytest.mark.parametrize("seconds", [240, -240, 400, np.random.default_rng(0).uniform(0, 400, 24).round()])
+def test_meters_a_few_minutes_apart_are_aligned(seconds):
+    table = read([late(0, "Flats"), late(seconds, "Farm")])
+    assert table.time.value_counts(sort=False).to_dict() == dict.fromkeys(HALF_HOURS, 4)
+    assert values(table, "p", 7) == values(table, "p", 9)
+    assert "30 min steps" in notes(table) and "'Farm'" in notes(table).partition("30 min steps")[2]
+
+
+def test_meters_that_agree_keep_their_stamps():
+    table = read([late(240, "Flats"), late(240, "Farm")])
+    assert table.time[0] == HALF_HOURS[0] + pd.Timedelta("4min") and "steps" not in notes(table)
+    assert read([late(900, "Flats"), late(960, "Farm")]).time.nunique() == 24
+
+
+def test_meters_too_far_apart_to_align_are_named_with_the_cure():
+    parts = [late(0, "Flats"), late(840, "Farm")]
+    assert read(parts).time.nunique() == 48 and 'resample="30min"' in notes(read(parts))
+    table = read(parts, resample="30min")
+    assert table.time.nunique() == 24 and "resample=" not in notes(table)

@@ -81,6 +81,11 @@ def test_the_folder_of_one_feeder_is_a_fleet_of_one(tmp_path, net):
     assert found(tmp_path / "a", tmp_path, "a/out") == {"a": (f"a/{net}", ["a/export.csv"], None)}
 
 
+def test_a_zip_is_readings_only_by_its_name(tmp_path):
+    touch(tmp_path, "a/net.json", "a/readings.zip", "a/backup.zip")
+    assert found(tmp_path, tmp_path) == {"a": ("a/net.json", ["a/readings.zip"], None)}
+
+
 def test_a_manifest_saved_by_excel(tmp_path):
     (tmp_path / "fleet.csv").write_text(
         "Name;Net;Measurements;Layout\n007;nets\\a.json;a_voltage.csv;\n007;nets\\a.json;a_p*.csv;\n;;;\n"

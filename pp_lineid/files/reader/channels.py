@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_lineid.files.reader.alignment import aligned
 from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.meters import GENERATORS, LOADS, Place, key_of
 from pp_lineid.files.reader.notes import Notes
@@ -37,10 +38,16 @@ class Meter(NamedTuple):
 def to_channels(
     recordings: list[Recording], places: dict[str, Place], net: "pandapowerNet", layout: Layout, notes: Notes
 ) -> dict[Channel, pd.Series]:
+    recordings = aligned([recording for recording in recordings if recording.label in places], layout, notes)
+    # A counter is read at an instant, so its rise can take whichever stamp the voltages have.
+    voltages = [recording for recording in recordings if recording.meaning.quantity == "v"]
+    rise_at_end = any(recording.stamped_at_end for recording in voltages or recordings)
     meters = []
-    for own in _by_meter([recording for recording in recordings if recording.label in places], places):
+    for own in _by_meter(recordings, places):
         place = places[own[0].label]
-        readings = read_meter(own, place, float(net.bus.vn_kv[place.bus]), layout, notes)
+        readings = read_meter(
+            own, place, float(net.bus.vn_kv[place.bus]), layout, notes, rise_at_end=rise_at_end
+        )
         meters.append(Meter(repr(own[0].label), place, readings))
     at_bus = Counter(meter.place.bus for meter in meters)
     meters = [_with_true_place(meter, at_bus[meter.place.bus] == 1, net, notes) for meter in meters]

@@ -38,7 +38,7 @@ class Columns:
             words = tuple(
                 word for text, role in self._roles_of(described) for word in self._label(text, role)
             )
-            found = self._known[described] = list(self._read(words))
+            found = self._known[described] = _without_spare_factors(list(self._read(words)))
             self._used.update(position for position, _, _ in found)
             self._require_distinct(found)
             if not found and any(described) and "ignore" not in words:
@@ -135,6 +135,17 @@ class Columns:
                     f"{meaning.describe()}. Tell them apart, or leave one out with "
                     f'columns={{"{headers[position]}": "ignore"}}.'
                 )
+
+
+def _without_spare_factors(found: list[tuple[int, str, Meaning]]) -> list[tuple[int, str, Meaning]]:
+    """A power factor is not needed beside a reactive power, nor is a second one."""
+    reactive = {label for _, label, meaning in found if meaning.quantity == "q"}
+    first = {(label, meaning): position for position, label, meaning in reversed(found)}
+    return [
+        (position, label, meaning)
+        for position, label, meaning in found
+        if meaning.quantity != "pf" or (label not in reactive and first[label, meaning] == position)
+    ]
 
 
 def _has_digit(text: str) -> bool:

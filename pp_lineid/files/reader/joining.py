@@ -10,6 +10,7 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader import limits
+from pp_lineid.files.reader.archives import unpacked
 from pp_lineid.files.reader.cells import Cells, NoReadingsError, frame_cells
 from pp_lineid.files.reader.channels import Channel, to_channels, with_phases_as_powers_have
 from pp_lineid.files.reader.layout import Layout
@@ -60,6 +61,9 @@ class Reader:
                     self.finished.append(("the OutputWriter", from_channels(channels)))
             elif part.is_dir():
                 self._add_folder(part)
+            elif part.suffix.lower() == ".zip":
+                with unpacked(part) as files:
+                    self._add_each([partial(self._add_file, path, title) for path in files])
             else:
                 self._add_file(part, title)
         if self.recordings:

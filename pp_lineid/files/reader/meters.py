@@ -112,7 +112,13 @@ class Directory:
                 "Meters that match nothing in the net were left out: {items}. Place them with meters=.",
                 *unknown,
             )
+        self._note_absent(set(keys.values()), notes)
         return places
+
+    def _note_absent(self, keys: set[str], notes: Notes) -> None:
+        placed = (meter for meter, target in self._layout.meters.items() if not _is_ignored(target))
+        if absent := [repr(meter) for meter in placed if key_of(meter) not in keys]:
+            notes.add("meters= places meters that have no readings: {items}. Check their spelling.", *absent)
 
     def _candidates(self, keys: dict[str, str]) -> dict[str, dict[str, list[Place]]]:
         found = {

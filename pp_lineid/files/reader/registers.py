@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from pp_lineid.files.reader import units
 from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.meters import Place
 from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.power_factor import reactive_power
 from pp_lineid.files.reader.shapes import Recording
 from pp_lineid.files.reader.vocabulary import UNITS, Meaning
 
@@ -27,11 +29,20 @@ class Register(NamedTuple):
 
 
 def read_meter(
-    recordings: list[Recording], place: Place, vn_kv: float, layout: Layout, notes: Notes
+    recordings: list[Recording],
+    place: Place,
+    vn_kv: float,
+    layout: Layout,
+    notes: Notes,
+    *,
+    rise_at_end: bool,
 ) -> Readings:
-    """In pandapower's units, with consumption positive."""
+    """In pandapower's units, with consumption positive. `rise_at_end` says how counters are stamped."""
     label = repr(recordings[0].label)
     _check_unknown_words(recordings, notes)
+    for recording in recordings:
+        if recording.meaning.quantity == "pf" and recording.values.abs().median() > 100:
+            notes.add("These hold no power factor, from 0 to 1 or in per cent: {items}.", recording.where)
     energies = [recording for recording in recordings if _is_energy(recording)]
     cumulative = units.is_cumulative([energy for energy in energies if not energy.meaning.counting])
     found: dict[tuple[str, str | None], dict[Register, list[pd.Series]]] = defaultdict(
@@ -39,7 +50,9 @@ def read_meter(
     )
     for recording in recordings:
         meaning = recording.meaning
-        values = _in_pandapower_units(recording, vn_kv, cumulative, layout, notes)
+        counts_up = meaning.counting == "cumulative" if meaning.counting else cumulative
+        stamped = replace(recording, stamped_at_end=rise_at_end) if counts_up else recording
+        values = _in_pandapower_units(stamped, vn_kv, counts_up, layout, notes)
         is_signed = meaning.quantity in POWERS and not meaning.direction and not place.side
         register = Register(_is_energy(recording), meaning.direction, meaning.tariff)
         found[meaning.quantity, meaning.phase or place.phase][register].append(
@@ -58,6 +71,7 @@ def read_meter(
         else:
             distinct = {register: _one_per_time(parts, label, notes) for register, parts in registers.items()}
             readings[quantity, phase] = _netted(distinct, label, notes)
+    readings = _without_power_factors(readings, label, notes)
     readings = {key: _resampled(values, key[0], layout) for key, values in readings.items()}
     readings = {key: values for key, values in readings.items() if len(values)}
     return reversed_powers(readings) if place.reversed else readings
@@ -94,12 +108,14 @@ def _is_energy(recording: Recording) -> bool:
 
 
 def _in_pandapower_units(
-    recording: Recording, vn_kv: float, cumulative: bool, layout: Layout, notes: Notes
+    recording: Recording, vn_kv: float, counts_up: bool, layout: Layout, notes: Notes
 ) -> pd.Series:
-    meaning, values = recording.meaning, units.on_grid(recording.values, recording.where, notes)
+    meaning, values = recording.meaning, recording.values
     if meaning.quantity == "v":
         where = f"The meter {recording.label!r} under {recording.where}"
         return values * units.per_unit_factor(values.to_numpy(), meaning.unit, vn_kv, layout, where, notes)
+    if meaning.quantity == "pf":
+        return values
     if meaning.unit is None:
         example = {"p": "P kW", "q": "Q kvar", "i": "current A", "va": "angle deg"}[meaning.quantity]
         raise MeasurementError(
@@ -109,7 +125,6 @@ def _in_pandapower_units(
     values = values * UNITS[meaning.unit].factor
     if not _is_energy(recording):
         return values
-    counts_up = meaning.counting == "cumulative" if meaning.counting else cumulative
     return units.to_power(recording, values, counts_up, layout, notes)
 
 
@@ -177,6 +192,20 @@ def _difference(drawn: pd.Series, fed: pd.Series, label: str, notes: Notes) -> p
     )
     notes.count("Times with only one of import and export were left out: {n}, at {items}.", n_lost, label)
     return net.dropna()
+
+
+def _without_power_factors(readings: Readings, label: str, notes: Notes) -> Readings:
+    """They become reactive powers, unless the meter gives those itself."""
+    others = {key: values for key, values in readings.items() if key[0] != "pf"}
+    has_reactive = any(quantity == "q" for quantity, _ in others)
+    for phase in (phase for quantity, phase in readings if quantity == "pf" and not has_reactive):
+        if ("p", phase) in others:
+            others["q", phase] = reactive_power(others["p", phase], readings["pf", phase], label, notes)
+        else:
+            notes.add(
+                "Power factors without an active power of the same phases were left out at {items}.", label
+            )
+    return others
 
 
 def _resampled(values: pd.Series, quantity: str, layout: Layout) -> pd.Series:

@@ -4,7 +4,6 @@ A row per meter and time, a column per channel and a row per register are one ca
 meaning of a cell are spelt out by its header, by the labels in its row and by the table's title together.
 """
 
-import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,14 +15,12 @@ from pp_lineid.files.reader.cells import DATE, NoReadingsError, labels_of, plain
 from pp_lineid.files.reader.columns import DESCRIBING, Columns
 from pp_lineid.files.reader.meters import Directory, key_of
 from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
+from pp_lineid.files.reader.statuses import apply_statuses
 from pp_lineid.files.reader.table import Table
 from pp_lineid.files.reader.vocabulary import (
     Meaning,
     Words,
 )
-
-NO_CONSUMPTION = re.compile(r"\b(no|geen|kein|pas de) (consumption|verbruik|verbrauch|consommation)\b")
-ESTIMATED = re.compile(r"\b(estimated|geschat|geschatzt|estime|ersatzwert|substitute)\b")
 
 
 @dataclass(frozen=True)
@@ -67,7 +64,11 @@ def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording]
     decimal = decimal_mark(cells, positions, table.layout.decimal)
     units = {run.position: run.meaning.unit for run in runs if not any(run.described)}
     numbers = {at: read_numbers(cells, at, decimal, units.get(at), table.notes) for at in positions}
-    _apply_status(table, numbers)
+    if table.having("status"):
+        is_flow = {at: np.zeros(len(cells), bool) for at in positions}
+        for run in runs:
+            is_flow[run.position][run.rows] = run.meaning.quantity in ("p", "q")
+        apply_statuses(table, numbers, is_flow)
     at_end = not table.having("time")
     times, spans = table.times("end" if at_end else "time", groups), _spans(table)
     if times.hasnans:
@@ -158,30 +159,3 @@ def _spans(table: Table) -> np.ndarray | None:
     start, end = table.clock_times("time"), table.clock_times("end")
     comparable = isinstance(start, pd.DatetimeIndex) and start.dtype == end.dtype
     return (end - start).to_numpy() if comparable else None
-
-
-def _apply_status(table: Table, numbers: dict[int, np.ndarray]) -> None:
-    """Some exports leave a cell blank where nothing flowed, and say so in a column of their own."""
-    for position in table.having("status") if len(numbers) == 1 else ():
-        codes, texts = labels_of(table.cells.columns[position])
-        statuses = [" ".join(table.glossary(text)) for text in texts]
-        ((at, values),) = numbers.items()
-        is_zero = np.array([bool(NO_CONSUMPTION.search(status)) for status in statuses])[codes] & np.isnan(
-            values
-        )
-        is_estimate = np.array([bool(ESTIMATED.search(status)) for status in statuses])[codes]
-        is_ignored = np.array([status == "ignore" for status in statuses])[codes]
-        numbers[at] = np.where(is_ignored, np.nan, np.where(is_zero, 0.0, values))
-        name = table.cells.name
-        table.notes.count(
-            'Blank cells marked "no consumption" were read as zero: {n} in {items}.', is_zero.sum(), name
-        )
-        table.notes.count(
-            "Rows whose status is to be ignored were left out: {n} in {items}.", is_ignored.sum(), name
-        )
-        table.notes.count(
-            "Rows marked as estimated were kept: {n} in {items}. To leave them out, map their status to "
-            '"ignore" in columns=.',
-            is_estimate.sum(),
-            name,
-        )

@@ -42,19 +42,6 @@ def per_unit_factor(
     return 1 / bases[fitting[0]]
 
 
-def on_grid(values: pd.Series, where: str, notes: Notes) -> pd.Series:
-    """Stamps that are a few seconds off a usual step are moved onto it, so that meters share their times."""
-    times = values.index
-    if not isinstance(times, pd.DatetimeIndex) or len(times) < 3 or not (times.asi8 % (60 * 10**9)).any():
-        return values
-    spacing = times.unique().sort_values().diff().median()
-    for step in USUAL_STEPS:
-        if abs(spacing - step) < 0.1 * step and (abs(times - times.round(step)) <= 0.1 * step).mean() > 0.95:
-            notes.add(f"Time stamps were rounded to {spoken(step)} under {{items}}.", where)
-            return values.set_axis(times.round(step))
-    return values
-
-
 def is_cumulative(energies: list[Recording]) -> bool:
     """Whether a meter's energy registers count up for ever, rather than for one interval."""
     rises = []
@@ -71,21 +58,28 @@ def is_cumulative(energies: list[Recording]) -> bool:
 def to_power(
     recording: Recording, values: pd.Series, cumulative: bool, layout: Layout, notes: Notes
 ) -> pd.Series:
-    """Mean power, stamped at the interval's start where the file tells start from end."""
+    """Mean power, stamped at the interval's start; a counter's at the end if its recording says so."""
     where = recording.where
     if cumulative:
         values = values.groupby(level=0).mean()
         values = values.mask(values.eq(0) & values.cummax().gt(0))
         values = values.mask(values.eq(0) & (values.shift(-1) > 100 * values.mask(values.eq(0)).diff().max()))
-    interval = layout.interval or _stated_interval(recording) or _usual_spacing(values.index, where)
+    interval = layout.interval or _stated_interval(recording) or _steady_spacing(values.index)
+    if interval is None:
+        raise MeasurementError(
+            f"{where} is energy, but its times do not tell how long each interval is. Give it, like "
+            'interval="15min". If it changes within the file, split the file there.'
+        )
     if not layout.interval:
         notes.add(f"Energy was turned into power over {spoken(interval)} under {{items}}.", where)
+    elif (stamped := _stated_interval(recording) or _steady_spacing(values.index)) and stamped != interval:
+        notes.add(
+            f"interval= gives {spoken(interval)}, but the stamps give {spoken(stamped)} under {{items}}. "
+            "Unless the energy was counted over just that time, the powers are wrong: leave interval= out.",
+            where,
+        )
     if cumulative:
-        notes.add("Read as counters, whose rise to the next reading is the energy: {items}.", where)
-        spacing = pd.Series(values.index, index=values.index).diff().shift(-1)
-        rise = values.diff().shift(-1)
-        is_next = spacing == (interval if isinstance(values.index, pd.DatetimeIndex) else 1)
-        return rise.where(is_next & (rise >= 0)).iloc[:-1] / (interval / HOUR)
+        return _rises(values, interval, recording, notes) / (interval / HOUR)
     if recording.stamped_at_end and isinstance(values.index, pd.DatetimeIndex):
         notes.add("Energy stamped at its interval's end was moved to the start: {items}.", where)
         values = values.set_axis(values.index - interval)
@@ -94,6 +88,22 @@ def to_power(
     spans = pd.TimedeltaIndex(recording.spans).round("min" if interval >= USUAL_STEPS[0] else "s")
     over_clock_change = abs(spans - interval) == HOUR
     return values / (spans.where(~over_clock_change & (spans > pd.Timedelta(0)), interval) / HOUR).to_numpy()
+
+
+def _rises(counts: pd.Series, interval: pd.Timedelta, recording: Recording, notes: Notes) -> pd.Series:
+    is_next = counts.index.diff() == (interval if isinstance(counts.index, pd.DatetimeIndex) else 1)
+    rises = counts.diff().where(is_next & (counts.diff() >= 0))
+    if recording.stamped_at_end:
+        notes.add(
+            "Read as counters, whose rise since the last reading is the energy: {items}.", recording.where
+        )
+        return rises.iloc[1:]
+    notes.add(
+        "Read as counters, whose rise to the next reading is the energy: {items}. If the voltages are means "
+        'of the interval just ended, say so, like columns={{"Time": "end time"}}.',
+        recording.where,
+    )
+    return rises.shift(-1).iloc[:-1]
 
 
 def _stated_interval(recording: Recording) -> pd.Timedelta | None:
@@ -105,17 +115,14 @@ def _stated_interval(recording: Recording) -> pd.Timedelta | None:
     return usual.iloc[-1].round("min" if usual.iloc[-1] > pd.Timedelta(seconds=58) else "s")  # 00:14:59
 
 
-def _usual_spacing(times: pd.Index, where: str) -> pd.Timedelta:
+def _steady_spacing(times: pd.Index) -> pd.Timedelta | None:
     spacings = pd.Series(times.unique().sort_values()).diff().dropna()
     if isinstance(times, pd.DatetimeIndex) and len(spacings):
         usual = spacings.mode().iloc[0]
         run_lengths = spacings.groupby(spacings.ne(spacings.shift()).cumsum()).transform("size")
         if not (spacings.ne(usual) & (run_lengths >= 12)).any() and spacings.eq(usual).mean() >= 0.5:
             return usual
-    raise MeasurementError(
-        f"{where} is energy, but its times do not tell how long each interval is. Give it, like "
-        'interval="15min". If it changes within the file, split the file there.'
-    )
+    return None
 
 
 def spoken(duration: pd.Timedelta) -> str:

@@ -66,6 +66,7 @@ NOT_A_READING = _table(
     other="ignore min max minimum maximum std nominal rated contracted limit setpoint forecast status flag "
     "quality price cost eur factor pf cos cosphi apparent kva mva kvah thd loss losses neutral frequency hz"
 )
+POWER_FACTORS = {"pf", "power factor", "powerfactor", "cos phi", "cosphi", "cos φ", "cosφ", "leistungsfaktor"}
 KNOWN = {*UNITS, *QUANTITIES, *DIRECTIONS, *PHASES, *TARIFFS, *COUNTING, *FILLERS, "va"}
 
 TIME_WORDS = _table(
@@ -125,7 +126,7 @@ class Meaning(NamedTuple):
 
     def describe(self) -> str:
         name = {"v": "voltage", "va": "angle", "i": "current", "p": "active power", "q": "reactive power"}
-        kind = name[self.quantity]
+        kind = name.get(self.quantity, "power factor")
         if self.unit and UNITS[self.unit].is_energy:
             kind = kind.replace("power", "energy")
         return f"{kind} {self.direction}" if self.direction else kind
@@ -214,6 +215,9 @@ def role_of(words: Words) -> str | None:
 
 def meaning_of(words: Sequence[str], *, digits_are_phases: bool = True) -> Meaning | None:
     """None if the words name no reading that the estimator can use."""
+    if " ".join(word for word in words if word not in PHASES and word not in FILLERS) in POWER_FACTORS:
+        phase = next((PHASES[word] for word in words if word in PHASES), None)
+        return Meaning("pf", None, None, phase, None, None, ())
     if any(word in NOT_A_READING for word in words):
         return None
     is_angle = any(word in UNITS and UNITS[word].quantity == "va" for word in words)
