@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandapower
 import pandas as pd
 
 from pp_lineid.arrays import Array, from_sequences
@@ -17,6 +18,8 @@ ZERO_SEQUENCE_DEFAULTS = {
     "x0_ohm_per_km": ("x_ohm_per_km", 4.0),
     "c0_nf_per_km": ("c_nf_per_km", 1.0),
 }
+# Before 3.4, pandapower took mag0_percent as a plain ratio.
+MAG0_UNIT = 1.0 if pandapower.__version__.startswith("3.3.") else 0.01
 
 
 def numbers(table: pd.DataFrame, column: str, default: Array | float = np.nan) -> Array:
@@ -90,7 +93,9 @@ def _trafo_zero_sequence(trafo: pd.DataFrame, z1: Array) -> tuple[Array, Array, 
     vk0, vkr0 = numbers(trafo, "vk0_percent", 0.0), numbers(trafo, "vkr0_percent", 0.0)
     z0 = z1 * percent(np.where(vk0 > 0, vk0, vk), np.where(vkr0 > 0, vkr0, vkr)) / percent(vk, vkr)
     mag0_rx, hv_share = numbers(trafo, "mag0_rx", 0.0), numbers(trafo, "si0_hv_partial", 0.9)
-    z_mag = np.abs(z0) * numbers(trafo, "mag0_percent", 1e12) / 100 * (mag0_rx + 1j) / np.hypot(mag0_rx, 1)
+    z_mag = (
+        np.abs(z0) * numbers(trafo, "mag0_percent", 1e12) * MAG0_UNIT * (mag0_rx + 1j) / np.hypot(mag0_rx, 1)
+    )
     doubt = -((hv_share * z0) ** 2) / (hv_share * z0 + z_mag + 1e-30)
     passes = np.array(
         [str(group).lower().startswith("ynyn") for group in trafo.get("vector_group", [""] * len(z1))]

@@ -48,8 +48,11 @@ def ring_and_parallel_cables(net):
     net.f_hz = 60.0
 
 
+NO_ALPHA = 0.0 if pp.__version__.startswith(("3.3.", "3.4.")) else np.nan  # their runpp fails on a NaN
+
+
 def temperature_by_user_option(net):
-    net.line["temperature_degree_celsius"], net.line["alpha"] = [70.0, 45.0, 80.0], [0.004, 0.0039, np.nan]
+    net.line["temperature_degree_celsius"], net.line["alpha"] = [70.0, 45.0, 80.0], [0.004, 0.0039, NO_ALPHA]
     pp.set_user_pf_options(net, consider_line_temperature=True)
 
 
