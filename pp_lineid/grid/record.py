@@ -98,6 +98,7 @@ def corrected_lines(
 
     NaN leaves a value as it is. `per_km` holds full matrices to keep beside the columns.
     """
+    values = _zero_sequence_to_keep(line, changed, "length_km" in values) | values
     line = recorded_lines(line, changed).copy()
     entries = read_entries(line)
     for column, new in values.items():
@@ -114,6 +115,19 @@ def corrected_lines(
     encode = json.JSONEncoder(check_circular=False, default=np.ndarray.tolist).encode
     _set(line, COLUMN, list(entries), np.array([encode(entry) for entry in entries.values()], object))
     return line
+
+
+def _zero_sequence_to_keep(line: pd.DataFrame, changed: Array, is_length: bool) -> dict[str, Array]:
+    """Balanced readings say nothing of it, so what was written before stays.
+
+    A new length scales the record's own values, and then only those stay that the record lacks.
+    """
+    kept = {column: np.full(len(line), np.nan) for column in ZERO_SEQUENCE_DEFAULTS}
+    for row, entry in read_entries(line).items():
+        for column in kept.keys() & entry["written"].keys():
+            if changed[row] and (not is_length or entry["recorded"][column] is None):
+                kept[column][row] = entry["written"][column]
+    return kept
 
 
 def new_values(line: pd.DataFrame, grid: Grid, z_ohm: Array, changed: Array, params: str) -> dict[str, Array]:

@@ -14,13 +14,14 @@ from pp_lineid.grid.three_phase import numbers
 
 # If one of these differs from the record that was fitted, the same values would give another impedance.
 IDENTITY = ("from_bus", "to_bus", "length_km", "parallel")
+PER_KM = ("r_ohm_per_km", "x_ohm_per_km")  # likewise, for a length
 
 
 @dataclass(frozen=True)
 class Correction:
     """Arrays are by line of `record`."""
 
-    record: pd.DataFrame  # the IDENTITY columns, as fitted
+    record: pd.DataFrame  # those columns, as fitted
     changed: Array
     values: dict[str, Array]  # NaN where a column stays
     matrix_ohm_per_km: Array | None
@@ -44,7 +45,7 @@ class Correction:
     def _check_same_lines(self, line: pd.DataFrame, changed: Array, row: Array) -> None:
         fitted = self.record.iloc[row[changed]]
         same = [
-            np.isclose(numbers(line, c)[changed], numbers(fitted, c), rtol=1e-9, atol=1e-14) for c in IDENTITY
+            np.isclose(numbers(line, c)[changed], numbers(fitted, c), rtol=1e-9, atol=1e-14) for c in fitted
         ]
         wrong = [
             *self.record.index[self.changed].difference(line.index),
@@ -52,8 +53,8 @@ class Correction:
         ]
         if wrong:
             raise NetError(
-                f"line {listed(wrong)} is missing from this net, or has other ends, length or parallel than "
-                "the line that was estimated. Apply the result to the net that it came from, or estimate "
+                f"line {listed(wrong)} is missing from this net, or differs from the line that was estimated "
+                f"in one of {', '.join(fitted)}. Apply the result to the net that it came from, or estimate "
                 "again."
             )
 

@@ -11,7 +11,7 @@ import pytest
 from pp_lineid import LineIdError, estimate_line_params, line_matrices, restore_line_params
 from tests.benchmarks import ipopt_peer
 from tests.estimator.cases import assert_same_net, fit, found, rows
-from tests.truth import nets, unbalanced
+from tests.truth import balanced, nets, unbalanced
 from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise, channels, phase_meters
 
@@ -233,3 +233,23 @@ def test_wlav_reaches_the_objective_that_ipopt_finds():
         ipopt_peer.estimate_lengths(least_squares, readings, bounds=(1, 1)).reading_term
         > result.details["objective"]
     )
+
+
+@pytest.mark.parametrize("params", ["rx", "length"])
+def test_a_balanced_estimate_keeps_the_zero_sequence_that_runpp_3ph_needs(params):
+    true_net = nets.unbalanced_feeder()
+    net = nets.with_wrong_impedances(true_net, "sequence")
+    zero_sequence = ["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]
+    net.line = net.line.drop(columns=zero_sequence)
+    record = copy.deepcopy(net)
+    estimate_line_params(net, exact(true_net))
+    by_phase = net.line[zero_sequence].copy()
+    evenly = copy.deepcopy(true_net)
+    evenly.asymmetric_load = evenly.asymmetric_load.iloc[:0]
+    pp.create_loads(evenly, true_net.asymmetric_load.bus, p_mw=0.01)
+    table = balanced.simulate_fast(evenly, make_profiles(evenly, 24))
+    fit(net, table, params=params).apply(net)
+    pd.testing.assert_frame_equal(net.line[zero_sequence], by_phase)
+    pp.runpp_3ph(net, numba=False)
+    restore_line_params(net)
+    pd.testing.assert_frame_equal(net.line, record.line)

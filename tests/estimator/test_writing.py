@@ -165,3 +165,10 @@ def test_any_values_come_back_exactly(values):
         line = corrected_lines(line, np.ones(len(line), bool), {"r_ohm_per_km": new})
     assert line.r_ohm_per_km.tolist() == second.tolist()
     assert recorded_lines(line).r_ohm_per_km.tolist() == recorded.tolist()
+
+
+def test_a_length_is_not_applied_to_a_line_of_another_resistance():
+    result, net = feeder().fit(params="length"), feeder().net()
+    net.line.loc[0, "r_ohm_per_km"] *= 1.6
+    with pytest.raises(LineIdError, match=r"line 0 .*r_ohm_per_km"):
+        result.apply(net)
