@@ -60,6 +60,8 @@ def _estimate(arguments: argparse.Namespace) -> int:
     from pp_lineid.files.measurements import read_measurements
     from pp_lineid.files.netfile import NetFile
     from pp_lineid.files.tables import line_table, write_table
+    from pp_lineid.results.guard import unphysical_lines
+    from pp_lineid.results.views import changed_lines
 
     out = arguments.net if arguments.in_place else arguments.out
     _check_outputs(arguments, out)
@@ -70,8 +72,8 @@ def _estimate(arguments: argparse.Namespace) -> int:
         result = estimate_line_params(
             source.net, table, progress=not arguments.quiet, **_estimating(arguments)
         )
-    is_corrected = result.written or arguments.force
-    if arguments.force and not result.written:
+    can_be_forced = unphysical_lines(changed_lines(result)).empty
+    if arguments.force and can_be_forced and not result.written:
         result.apply(source.net)
     say = (lambda _: None) if arguments.quiet else print
     say(repr(result))
@@ -81,11 +83,9 @@ def _estimate(arguments: argparse.Namespace) -> int:
     if arguments.report:
         result.to_html(arguments.report)
         say(f"Wrote {arguments.report}")
-    if not is_corrected:
-        print(
-            f"pp-lineid: No net was written. {result.verdict} --force writes it all the same.",
-            file=sys.stderr,
-        )
+    if not result.written:
+        way_out = " --force writes it all the same." if can_be_forced else ""
+        print(f"pp-lineid: No net was written. {result.verdict}{way_out}", file=sys.stderr)
         return NOT_ALL_WRITTEN
     say(source.save(out) if out else "No net was saved: give -o OUT or --in-place.")
     return DONE

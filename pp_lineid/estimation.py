@@ -14,6 +14,7 @@ from tqdm import tqdm
 from pp_lineid.arrays import Array
 from pp_lineid.errors import LineIdError, LineIdWarning, OptionError, listed
 from pp_lineid.files.measurements import read_measurements
+from pp_lineid.files.reader.layout import LAYOUT_KEYS
 from pp_lineid.findings import Finding
 from pp_lineid.fit.machine import small_matrices
 from pp_lineid.fit.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS, fold_of
@@ -117,6 +118,11 @@ def prepare(
 
 
 def _check_options(method: str, run: Method, options: dict[str, Any]) -> None:
+    if reading := sorted(set(options) & {"layout", *LAYOUT_KEYS}):
+        raise OptionError(
+            f"{listed(reading)} says how to read a file. Give it to read_measurements(files, net, ...), and "
+            "the table that this returns to estimate_line_params."
+        )
     parameters = inspect.signature(run).parameters.values()
     names = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
@@ -147,7 +153,10 @@ def _choose_params(method: str, params: str | None, conductors: int) -> str:
 def prior_by_line(index: pd.Index, lines: Iterable[int] | None, prior_std: float | pd.Series | None) -> Array:
     def check_known(named: Iterable[Any], argument: str) -> None:
         if unknown := [line for line in named if isinstance(line, bool | np.bool_) or line not in index]:
-            raise OptionError(f"{argument} names {listed(unknown)}, which is no index of net.line.")
+            raise OptionError(
+                f"{argument} names {listed(unknown)}, which is no index of net.line. To choose by name or by "
+                "another column, use net.line.index[mask]."
+            )
 
     try:
         if isinstance(prior_std, pd.Series | dict):

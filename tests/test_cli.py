@@ -141,3 +141,17 @@ def test_help_does_not_wait_for_pandapower():
     )
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert finished.returncode == 0 and "estimate" in finished.stdout
+
+
+def test_force_is_no_way_past_a_negative_impedance(folder, monkeypatch, capsys):
+    estimate = pp_lineid.estimate_line_params
+
+    def negative(*args, **options):
+        result = estimate(*args, **options, write=False)
+        result.lines["x_ohm"] *= -1
+        return result
+
+    monkeypatch.setattr(pp_lineid, "estimate_line_params", negative)
+    assert run("estimate net.json measurements.csv -o new.json --table lines.csv --force") == 3
+    assert "--force" not in capsys.readouterr().err
+    assert (folder / "lines.csv").exists() and not (folder / "new.json").exists()

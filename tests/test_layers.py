@@ -16,7 +16,9 @@ LAYERS = (
 def imports(path):
     """Each module that the file takes names from, anywhere in it."""
     nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    sources = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules = {node.module for node in sources}
+    modules |= {f"pp_lineid.{a.name}" for node in sources if node.module == "pp_lineid" for a in node.names}
     return modules | {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
 
 

@@ -1,21 +1,19 @@
 """Finds meters whose readings belong elsewhere: to another phase, another time, or another feeder."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pp_lineid.arrays import PHASES, Array
 from pp_lineid.fit.noise import noise_ratios, stands_out, voltage_misfit
 from pp_lineid.fit.problem import Problem, Role
+from pp_lineid.readings.clocks import ENOUGH_STEPS, longest_shift_steps, move_earlier, rows_later
 from pp_lineid.readings.model import Channel, Readings
 
 if TYPE_CHECKING:
     from pp_lineid.fit.loop import Fit
 
-LONGEST_SHIFT = pd.Timedelta(hours=14)  # the widest time zone
-MOST_SHIFT_STEPS = 60
 EVIDENCE = 15.0  # log-likelihood by which another phase or time must fit better
 FOREIGN_RATIO = 9.0  # of variances, above which a meter's voltage is not this feeder's
 
@@ -36,9 +34,7 @@ class Repair(NamedTuple):
         value[:, self.reverse] *= -1
         value[:, self.drop] = np.nan
         for column, steps in self.shift_steps:
-            source = _later(readings.time, steps)
-            value[:, column] = np.where(source >= 0, value[source, column], np.nan)
-            std[:, column] = std[source, column]
+            move_earlier(value, std, [column], rows_later(readings.time, steps))
         for column, phase in self.phase:
             channels[column] = channels[column]._replace(phase=phase)
         return replace(readings, channels=tuple(channels), value=value, std=std)
@@ -46,18 +42,6 @@ class Repair(NamedTuple):
 
 def reversal(problem: Problem, channels: Array) -> Repair:
     return Repair(reverse=tuple(problem.column[channels].tolist()))
-
-
-def step_length(time: pd.Index) -> Any:
-    return (time[1:] - time[:-1]).to_series().median()
-
-
-def _later(time: pd.Index, steps: int) -> Array:
-    """The row that lies so many steps later than each row, or -1."""
-    if isinstance(time, pd.DatetimeIndex) or pd.api.types.is_integer_dtype(time):
-        return time.get_indexer(time + steps * step_length(time))
-    rows = np.arange(len(time)) + steps
-    return np.where((rows >= 0) & (rows < len(time)), rows, -1)
 
 
 def find_wrong_phases(fit: "Fit") -> Repair | None:
@@ -86,7 +70,7 @@ def find_misplaced_meters(fit: "Fit") -> Repair | None:
     ratio, usual, evidence = noise_ratios(fit.sums), voltage_misfit(fit.states, fit.sums), _Evidence(fit)
     suspects = _badly_fitting(fit, usual)
     suspects = suspects[ratio[suspects] > 0.3 * ratio[suspects].max(initial=0.0)]
-    if shifts := dict(shift for output in suspects for shift in evidence.other_time(output)):
+    if shifts := dict(shift for output in suspects for shift in evidence.other_time(output, usual)):
         return Repair(shift_steps=tuple(shifts.items()))
     if len(suspects) and ratio[worst := suspects[ratio[suspects].argmax()]] > FOREIGN_RATIO * usual:
         return Repair(drop=tuple(evidence.columns_at(worst))) if evidence.is_foreign(worst, usual) else None
@@ -136,30 +120,32 @@ class _Evidence:
         first = 3 * circuit.node[circuit.grid.node_of_bus[channel.element]]
         return np.abs(self.fit.states.sources @ self.fit.sums.network.unknown_per_source[first : first + 3].T)
 
-    def other_time(self, output: int) -> list[tuple[int, int]]:
+    def other_time(self, output: int, usual_ratio: float) -> list[tuple[int, int]]:
         read, predicted, powers = self._series(output)
         time = self.readings.time
-        longest = min(MOST_SHIFT_STEPS, len(time) // 4)
-        if isinstance(time, pd.DatetimeIndex):
-            longest = min(longest, max(1, int(LONGEST_SHIFT / step_length(time))))
-        steps = slice(0, 1500)  # enough to tell
+        longest, steps = longest_shift_steps(time), slice(ENOUGH_STEPS)
         scatter = {}
         for shift in range(-longest, longest + 1):
             if shift not in self.later:
-                self.later[shift] = _later(time, shift)[steps]
+                self.later[shift] = rows_later(time, shift)[steps]
             rows = self.later[shift]
             misfit = np.where(rows >= 0, read[rows], np.nan) - predicted[steps]
             scatter[shift] = _scatter(misfit, np.hstack([powers[steps], powers[rows]]))
         best = min(scatter, key=lambda shift: scatter[shift][0])
-        if not _fits_better(scatter[best], scatter[0]):
+        # Any smooth misfit shrinks a little under some shift. A clock's loses most of its excess.
+        halfway = (scatter[0][0] + self._expected_variance(output, usual_ratio)) / 2
+        if scatter[best][0] > halfway or not _fits_better(scatter[best], scatter[0]):
             return []
         return [(column, best) for column in self.columns_at(output)]
+
+    def _expected_variance(self, output: int, usual_ratio: float) -> float:
+        return usual_ratio * self.fit.sums.count[output] / self.fit.sums.leverage[output]
 
     def is_foreign(self, output: int, usual_ratio: float) -> bool:
         """A noisy meter scatters by step. A foreign one wanders, and its own load cannot explain that."""
         read, predicted, powers = self._series(output)
         misfit = read - predicted
-        expected = usual_ratio * self.fit.sums.count[output] / self.fit.sums.leverage[output]
+        expected = self._expected_variance(output, usual_ratio)
         total, fast = _scatter(misfit, powers)[0], _scatter(np.diff(misfit), np.diff(powers, axis=0))[0] / 2
         follows = _scatter(misfit, np.column_stack([powers, predicted]))[0] > 0.7 * total
         return bool(total > FOREIGN_RATIO * expected and (fast < 0.6 * total or not follows))

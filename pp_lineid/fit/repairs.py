@@ -9,8 +9,9 @@ import numpy as np
 
 from pp_lineid.errors import listed
 from pp_lineid.findings import Finding
-from pp_lineid.fit.faults import Repair, step_length
+from pp_lineid.fit.faults import Repair
 from pp_lineid.fit.loop import Fit
+from pp_lineid.readings.clocks import shift_text
 from pp_lineid.readings.model import Meter, Readings
 
 MOST_ROUNDS = 30
@@ -71,11 +72,9 @@ def repair_findings(readings: Readings, repair: Repair) -> list[Finding]:
         )
         findings.append(meter.finding("wrong_phase", message))
     for meter, steps in sorted({channels[c].meter: steps for c, steps in repair.shift_steps}.items()):
-        length = f" ({abs(steps) * step_length(readings.time)})" if readings.time.dtype.kind == "M" else ""
         message = (
-            f"stamps its readings {abs(steps)} step{'s' * (abs(steps) > 1)}{length} too "
-            f"{'late' if steps > 0 else 'early'}. They were moved back in line. Check its clock and time "
-            "zone."
+            f"stamps its readings {shift_text(readings.time, steps)}. They were moved back in line. Check "
+            "its clock and time zone."
         )
         findings.append(meter.finding("clock_shift", message))
     for meter in sorted({channels[c].meter for c in repair.drop}):

@@ -9,6 +9,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.findings import Finding
 from pp_lineid.grid.model import SIDES, Grid
+from pp_lineid.readings.clocks import align_powers
 from pp_lineid.readings.model import Channel, Meter, Readings
 
 PLAUSIBLE_PU = (0.5, 1.5)
@@ -35,11 +36,11 @@ def screen(readings: Readings, grid: Grid) -> tuple[Readings, list[Finding]]:
         findings += _drop(
             readings, _stuck_runs(readings), "stuck_values", "readings that are stuck at one value"
         )
-        findings += _allow_for_rounding(readings, grid)
+        findings += _allow_for_rounding(readings, grid) + align_powers(readings, grid)
     readings = readings.without_empty_channels()
     if not len(readings.columns_of_kind("v")):
         raise MeasurementError("Every voltage reading is zero or impossible. Check the export of the meters.")
-    return readings, findings + _gaps(readings)
+    return readings, findings + _idle_loads(readings, grid) + _gaps(readings)
 
 
 def _on_energised_elements(readings: Readings, grid: Grid) -> tuple[Readings, list[Finding]]:
@@ -164,6 +165,26 @@ def _allow_for_rounding(readings: Readings, grid: Grid) -> list[Finding]:
         "They count for less. An export with more decimals would narrow the intervals."
     )
     return [Finding("rounded_values", message)]
+
+
+def _idle_loads(readings: Readings, grid: Grid) -> list[Finding]:
+    """An empty house and a dead current transformer read the same."""
+    if len(readings) < FEWEST_STEPS:
+        return []
+    loads = [customer for customer in grid.customers if customer.element_type.endswith("load")]
+    places = {load[:2] for load in loads} | {("bus", load.bus) for load in loads}
+    is_power = np.array([channel.kind == "p" for channel in readings.channels])
+    is_live = is_power & ((readings.value > 0) | (readings.value < 0)).any(axis=0)
+    idle = [
+        meter
+        for meter, columns in readings.columns_of_meter.items()
+        if meter[:2] in places and is_power[columns].any() and not is_live[columns].any()
+    ]
+    message = (
+        f"The power of {listed(idle)} is exactly zero throughout, and was believed. If any is drawn there, "
+        "leave those readings out, so that it counts as unknown."
+    )
+    return [Finding("zeros", message)] if idle else []
 
 
 def _gaps(readings: Readings) -> list[Finding]:

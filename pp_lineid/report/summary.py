@@ -8,6 +8,7 @@ import pandas as pd
 from pp_lineid.results import views
 from pp_lineid.results.result import LineIdResult
 
+DOUBTS = ("poor_fit", "common_factor", "sharper_before")
 STATUSES = {
     "estimated": "estimated",
     "weak": "weak (barely seen by the meters)",
@@ -18,7 +19,7 @@ STATUSES = {
 
 @dataclass(frozen=True)
 class Verdict:
-    tone: str  # good, open or bad
+    tone: str  # good, open, doubtful or bad
     headline: str
     reason: str
     tested_on: str
@@ -44,6 +45,8 @@ def verdict(result: LineIdResult) -> Verdict:
     else:
         tone, headline = "open", f"Not written yet: {share} can be corrected"
         reason = "The estimate passed its checks. result.apply(net) writes it."
+    if not objection and (doubts := [kind for kind in DOUBTS if result.findings.kind.eq(kind).any()]):
+        tone, reason = "doubtful", f"Read the finding {' and '.join(doubts)} before you rely on it. {reason}"
     before, after, counts = result.error_before_pu, result.error_after_pu, result.lines.status.value_counts()
     is_comparable = 0 < before < math.inf and math.isfinite(after)
     return Verdict(
@@ -107,11 +110,5 @@ def findings_by_kind(result: LineIdResult) -> dict[str, list[dict[str, object]]]
     A message gives an index, and people know their buses and lines by name, so that is added.
     """
     findings = result.findings[result.findings.kind != "not_written"]
-    names = {table: views.names(result._drawing[table]) for table in ("bus", "line")}
-
-    def name_of(table: str, index: int | None) -> str:
-        name = names.get(table, {}).get(index, "")
-        return "" if name == str(index) else name
-
-    findings = findings.assign(name=list(map(name_of, findings.element_type, findings.element)))
+    findings = findings.assign(name=list(map(result._name, findings.element_type, findings.element)))
     return {kind: group.to_dict("records") for kind, group in findings.groupby("kind", sort=False)}

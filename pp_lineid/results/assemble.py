@@ -13,10 +13,11 @@ from pp_lineid.grid.record import as_matrices, new_values, recorded_lines, with_
 from pp_lineid.grid.three_phase import numbers
 from pp_lineid.methods.base import Estimate, Task
 from pp_lineid.results import tables
-from pp_lineid.results.correction import IDENTITY, Correction
-from pp_lineid.results.guard import objection
+from pp_lineid.results.correction import IDENTITY, PER_KM, Correction
+from pp_lineid.results.guard import is_bent, objection
+from pp_lineid.results.leftover import find_leftover
 from pp_lineid.results.result import LineIdResult
-from pp_lineid.results.suspects import asymmetry_findings, suspect_lines
+from pp_lineid.results.suspects import asymmetry_findings, common_factor, sharper_before, suspect_lines
 
 DRAWN_COLUMNS = {
     "bus": ("name", "vn_kv", "geo"),
@@ -46,15 +47,21 @@ def assemble(
     present_ohm, recorded_ohm = _present_and_recorded(net, line, task, changed)
     estimate.z_ohm = np.where(changed[:, None, None], estimate.z_ohm, present_ohm)
     lines = tables.line_table(grid, estimate, recorded_ohm, task.prior_std)
-    reason = objection(
-        estimate, lines, validation, trusts_record=bool(np.isfinite(task.prior_std[changed]).all())
-    )
+    trusts_record = bool(np.isfinite(task.prior_std[changed]).all())
+    reason = objection(estimate, lines, validation, trusts_record)
+    leftover = find_leftover(validation, task.readings)
+    if leftover and not reason and is_bent(task, leftover):
+        reason, leftover = str(leftover), None
 
     findings = [
         *suspect_lines(net, line, lines),
+        *(common_factor(lines) if trusts_record else []),
+        *sharper_before(net, lines),
         *findings,
         *asymmetry_findings(line.index, estimate.z_ohm, changed),
     ]
+    if leftover:
+        findings.append(Finding("poor_fit", str(leftover), "bus", leftover.buses[0]))
     if reason:
         findings.append(Finding("not_written", f"The estimate is not fit to be written: {reason}"))
     if not validation.is_held_out:
@@ -117,7 +124,7 @@ def _correction(line: pd.DataFrame, task: Task, estimate: Estimate) -> Correctio
             where=changed[:, None, None],
         )
     return Correction(
-        line[list(IDENTITY)],
+        line[[*IDENTITY, *(PER_KM if task.params == "length" else ())]],
         changed,
         new_values(line, task.grid, estimate.z_ohm, changed, task.params),
         per_km,

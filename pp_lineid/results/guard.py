@@ -5,10 +5,12 @@ import pandas as pd
 
 from pp_lineid.errors import listed
 from pp_lineid.fit.validation import Validation
-from pp_lineid.methods.base import Estimate
+from pp_lineid.methods.base import Estimate, Task
+from pp_lineid.results.leftover import Leftover
 from pp_lineid.results.tables import rms
 
 IMPLAUSIBLE_FOR_MOST, IMPLAUSIBLE_FOR_ANY = 8.0, 50.0  # factors: records are not that wrong, but units are
+MOST_LEFTOVER = 1 / 3  # of the variance removed: then half of the record's error is left
 
 
 def objection(
@@ -40,10 +42,18 @@ def objection(
         worst = np.abs(np.log(factor)).idxmax()
         return (
             f"line {worst} comes out at {factor[worst]:.2g} times its record. That points to powers in the "
-            "wrong unit (they must be MW and Mvar), an open switch, or readings of another grid. If the "
-            "record is that wrong, use prior_std=None."
+            "wrong unit (they must be MW and Mvar), lengths that are not in km, an open switch, or readings "
+            "of another grid. If the record is that wrong, use prior_std=None."
         )
     return None
+
+
+def is_bent(task: Task, leftover: Leftover) -> bool:
+    """Whether the lines were free to explain the error, and were only bent towards some other fault."""
+    is_free = task.prior_std.all() and task.params in (
+        ("rx",) if task.grid.conductors == 1 else ("sequence", "matrix")
+    )
+    return bool(is_free and leftover.over_removed > MOST_LEFTOVER)
 
 
 def unphysical_lines(lines: pd.DataFrame) -> pd.Index:

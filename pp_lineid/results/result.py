@@ -93,11 +93,19 @@ class LineIdResult:
     def __repr__(self) -> str:
         parts = [f"{self.method} ({self.params}): {self.verdict}", self._changes()]
         messages = [
-            f"- {row.kind}: {row.message}" for row in self.findings.itertuples() if row.kind != "not_written"
+            f"- {row.kind}{f' ({name})' if (name := self._name(row.element_type, row.element)) else ''}: "
+            f"{row.message}"
+            for row in self.findings.itertuples()
+            if row.kind != "not_written"
         ]
         if len(messages) > SHOWN_FINDINGS:
             messages[SHOWN_FINDINGS:] = [f"... and {len(messages) - SHOWN_FINDINGS} more in result.findings"]
         return "\n\n".join(part for part in (*parts, "\n".join(messages)) if part)
+
+    def _name(self, table: str | None, index: int | None) -> str:
+        """People know their buses and lines by name. Empty where that adds nothing to the index."""
+        name = self._drawing[table].get("name", {}).get(index) if table in ("bus", "line") else None
+        return "" if pd.isna(name) is True or str(name) == str(index) else str(name)
 
     def _changes(self) -> str:
         lines = self.lines[self._correction.changed]
@@ -105,6 +113,8 @@ class LineIdResult:
             return ""
         shown = lines.loc[(lines.r_ohm - lines.r_recorded_ohm).abs().nlargest(SHOWN_LINES).index]
         table = pd.DataFrame(index=shown.index.rename("line"))
+        if any(names := [self._name("line", index) for index in shown.index]):
+            table["name"] = names
         for part in "rx":
             old, new, std = (shown[f"{part}_{name}"] for name in ("recorded_ohm", "ohm", "std_ohm"))
             table[f"{part.upper()} recorded"] = [f"{value:.4g}" for value in old]

@@ -1,4 +1,4 @@
-"""Names the lines whose record is grossly wrong, and what the nearest sequence values lose."""
+"""What the estimated values say: records that are grossly wrong, and what writing them would lose."""
 
 from typing import Any
 
@@ -8,9 +8,12 @@ import pandas as pd
 from pp_lineid.arrays import Array, from_sequences, positive_sequence, zero_sequence
 from pp_lineid.errors import listed
 from pp_lineid.findings import Finding
+from pp_lineid.grid.record import RESULT_TABLE
 
 SUSPECT_FACTOR = 2.0  # lengths and temperatures alone explain less
 SIGMAS = 3.0
+COMMON_FACTOR = 1.6  # below the 1.73 of a wrong voltage level, and the 2 of a wrong interval
+FAR_TYPE_FACTOR = 1.4
 
 
 def suspect_lines(net: Any, line: pd.DataFrame, lines: pd.DataFrame) -> list[Finding]:
@@ -55,7 +58,43 @@ def _nearest_type(net: Any, index: int, r_per_km: float, x_per_km: float) -> str
     if not distances:
         return ""
     name = min(distances, key=lambda name: distances[name])
-    return f' The nearest standard type is "{name}" ({net.std_types["line"][name]["r_ohm_per_km"]:.3g} Ω/km).'
+    typical = net.std_types["line"][name]["r_ohm_per_km"]
+    remark = ", so no type explains it" if abs(np.log(typical / r_per_km)) > np.log(FAR_TYPE_FACTOR) else ""
+    return f' The nearest standard type is "{name}" ({typical:.3g} Ω/km){remark}.'
+
+
+def common_factor(lines: pd.DataFrame) -> list[Finding]:
+    """Records err line by line. What errs on all alike is a unit."""
+    seen = lines[(lines.status == "estimated") & (lines.r_recorded_ohm > 0) & (lines.r_ohm > 0)]
+    sections = seen.groupby("section")[["r_ohm", "r_recorded_ohm"]].sum()
+    if len(sections) < 4:
+        return []
+    logs = np.log(sections.r_ohm / sections.r_recorded_ohm)
+    if abs(logs.median()) < np.log(COMMON_FACTOR) or np.mean(logs / logs.median() > 0.5) < 0.75:
+        return []
+    message = (
+        f"Most lines come out at about {np.exp(logs.median()):.2g} times their recorded resistance. A slip "
+        "that scales them all does that too, and no reading can tell: check the powers' unit, the interval "
+        "of energies, whether powers are totals or of one phase, and vn_kv."
+    )
+    return [Finding("common_factor", message)]
+
+
+def sharper_before(net: Any, lines: pd.DataFrame) -> list[Finding]:
+    """The guard compares with the record, so a short period can replace what a long one had found."""
+    if not isinstance(earlier := net.get(RESULT_TABLE), pd.DataFrame):
+        return []
+    earlier = earlier.reindex(index=lines.index, columns=["r_std_ohm", "status"])
+    both = earlier.status.eq("estimated") & lines.status.isin(["estimated", "weak"])
+    is_vaguer = both & (lines.r_std_ohm > 2 * earlier.r_std_ohm.astype(float))
+    if is_vaguer.sum() <= both.sum() / 2:
+        return []
+    message = (
+        f"The net's earlier estimate of line {listed(lines.index[is_vaguer])} had under half the interval of "
+        "this one, which takes its place when written. If the lines have not changed since, estimate from "
+        "the old and the new readings together."
+    )
+    return [Finding("sharper_before", message, "line")]
 
 
 def asymmetry_findings(index: pd.Index, z_ohm: Array, changed: Array) -> list[Finding]:

@@ -13,7 +13,10 @@ from pp_lineid.methods.base import Estimate
 from pp_lineid.readings.model import Readings
 
 # Findings that change what the engineer should do come before those that only inform.
-FIRST_KINDS = ("suspect_line", "not_written", "reversed_power", "wrong_phase", "clock_shift", "foreign_meter")
+FIRST_KINDS = (
+    *("suspect_line", "not_written", "poor_fit", "common_factor", "sharper_before"),
+    *("reversed_power", "wrong_phase", "clock_shift", "foreign_meter"),
+)
 LAST_KINDS = ("meter_offset", "stuck_values", "outliers", "zeros", "gaps", "reader")
 
 

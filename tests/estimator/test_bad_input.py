@@ -65,6 +65,8 @@ def test_bad_readings(message):
         ({"params": "matrix"}, "needs readings with a phase"),
         ({"method": "newton", "params": "length"}, "Use 'wls'"),
         ({"lines": [3, 77]}, "lines names 77"),
+        ({"lines": [True, False]}, r"net.line.index\[mask\]"),
+        ({"layout": "meters.toml"}, "Give it to read_measurements"),
         ({"lines": []}, "No line is left"),
         ({"prior_std": -0.1}, "must not be negative"),
         ({"prior_std": "wide"}, "must be a number"),

@@ -202,3 +202,38 @@ def test_a_grossly_wrong_line_is_recovered_and_named_first(line, factor):
     assert result.findings.element[0] == line
     assert 'nearest standard type is "NAYY' in result.findings.message[0]  # a cable, like the record's
     assert result.lines.r_ohm[line] == pytest.approx(line_ohm(true_net)[line].real, rel=0.15)
+
+
+@pytest.mark.parametrize(("steps", "word"), [(1, "1 step .*late"), (-8, "8 steps .*early")])
+def test_all_powers_stamped_by_another_clock_than_the_voltages(steps, word):
+    table = feeder().readings()
+    table.loc[rows(table, "p q"), "time"] += steps * pd.Timedelta("15min")
+    result = feeder().fit(table)
+    assert_handled(result, ["clock_shift"], 1.2)
+    assert found(result, "clock_shift") == [None]
+    assert result.findings.message.str.contains(word).any()
+
+
+@pytest.mark.parametrize("late", [["bus"], ["bus", "trafo"]])
+def test_a_flow_meter_is_moved_only_if_it_shares_the_customers_clock(late):
+    true_net = nets.lv_feeder()
+    case = case_of(true_net, 300, smart_meters(true_net) + channels("p q", "trafo", [0], "lv"))
+    table = case.readings()
+    table.loc[rows(table, "p q") & table.element_type.isin(late), "time"] += pd.Timedelta("15min")
+    result = case.fit(table)
+    assert set(result.findings.kind) - HARMLESS == {"clock_shift"}
+    np.testing.assert_allclose(result.paths.r_ohm, case.fit().paths.r_ohm, rtol=0.02)
+
+
+def test_voltages_sampled_between_two_intervals_stay_where_they_are():
+    table = feeder().readings()
+    voltages = table[rows(table, "v")].groupby("element").value
+    table.loc[rows(table, "v"), "value"] = voltages.transform(lambda v: v.rolling(2, min_periods=1).mean())
+    assert None not in found(feeder().fit(table), "clock_shift")
+
+
+def test_a_load_that_reads_no_power_is_questioned():
+    table = feeder().readings()
+    table.loc[rows(table, "p q", 20), "value"] = 0.0
+    findings = feeder().fit(table).findings
+    assert "bus 20 is exactly zero throughout" in findings.message[findings.kind == "zeros"].item()
