@@ -91,7 +91,10 @@ class Fit:
                 n_fitted = np.sum(1 - self.share_left.diagonal()[self.prior.std > 0])
                 reviews += 1
                 moved = review_movement(self.states, self.sums, may_hold=reviews == 1)
-                if not moved and may_repair and (repair := find_misplaced_meters(self)):
+                # A wrong clock makes other repairs go in circles, so its own does not wait for them.
+                may_shift = self.settings.passes_before_repairs < self.settings.max_iterations
+                repair = find_misplaced_meters(self) if may_shift and not moved else None
+                if repair and (may_repair or repair.shift_steps):
                     return repair
                 if moved or learn_noise(self.states, self.sums, n_fitted):
                     last_size, priors_are_final = np.inf, False

@@ -35,6 +35,8 @@ def fit_with_repairs(readings: Readings, start_fit: Callable[[Readings], Fit]) -
             if fit.iterations == patience + 1:
                 proposed = min(total, proposed, key=lambda changes: sum(map(len, changes)))
             patience, tried = fit.iterations + patience, set()
+        elif repair.shift_steps:  # what was undecided may now be clear
+            patience = 0
         total = proposed
         tried.add(total)
         repaired = total.applied_to(readings)

@@ -237,3 +237,12 @@ def test_a_load_that_reads_no_power_is_questioned():
     table.loc[rows(table, "p q", 20), "value"] = 0.0
     findings = feeder().fit(table).findings
     assert "bus 20 is exactly zero throughout" in findings.message[findings.kind == "zeros"].item()
+
+
+def test_two_late_meters_do_not_pass_for_reversed_ones():
+    case = case_of(nets.lv_feeder(19, seed=12), 300, seed=12)
+    table = case.readings(seed=12, accuracy_class=0.02)
+    table.loc[table.element.isin([38, 39]), "time"] += pd.Timedelta("1h")
+    result = case.fit(table)
+    assert (found(result, "clock_shift"), found(result, "reversed_power")) == ([38, 39], [])
+    assert np.abs(z_scores(result, case.true_net)).max() < 3.5
