@@ -58,6 +58,7 @@ class Endpoint:
     def __init__(self, link: TcpLink, units: Mapping[int, Mapping[str, Device]], faults: Faults) -> None:
         self._link, self._units, self._faults = link, units, faults
         self._cut_short: set[int] = set()
+        self._late_unit: int | None = None
         # A serial line behind a gateway serves one request at a time.
         self._turn = nullcontext() if link.type == "tcp" else asyncio.Lock()
         devices = [
@@ -78,7 +79,7 @@ class Endpoint:
             framer=framer_of(link),
             address=(LOOPBACK, link.port),
             ignore_missing_devices=True,
-            trace_pdu=self._shorten,
+            trace_pdu=self._finish_reply,
         )
 
     async def start(self) -> TcpLink:
@@ -126,12 +127,15 @@ class Endpoint:
                 return ExcCodes.ILLEGAL_ADDRESS
             if fault == "late":
                 await asyncio.sleep(_LATENESS * self._link.timeout_s)
+                self._late_unit = unit
             if fault == "short" and reply:
                 self._cut_short.add(unit)
             registers[address - start : address - start + len(reply)] = reply
         return None
 
-    def _shorten(self, sending: bool, pdu: ModbusPDU) -> ModbusPDU:
+    def _finish_reply(self, sending: bool, pdu: ModbusPDU) -> ModbusPDU:
+        if sending and self._late_unit is not None:  # pymodbus 3.16.1 signs it as the unit last asked
+            pdu.dev_id, self._late_unit = self._late_unit, None
         if sending and pdu.dev_id in self._cut_short:
             self._cut_short.discard(pdu.dev_id)
             pdu.registers = pdu.registers[:-1]
