@@ -42,7 +42,8 @@ def move_earlier(value: Array, std: Array, columns: list[int], rows: Array) -> N
 
 
 def shift_text(time: pd.Index, steps: int) -> str:
-    length = f" ({abs(steps) * step_length(time)})" if time.dtype.kind == "M" else ""
+    seconds = abs(steps) * step_length(time).total_seconds() if time.dtype.kind == "M" else 0
+    length = f" ({seconds / 60:g} min)" if seconds >= 60 else f" ({seconds:g} s)" if seconds else ""
     return f"{abs(steps)} step{'s' * (abs(steps) > 1)}{length} too {'late' if steps > 0 else 'early'}"
 
 
