@@ -102,9 +102,10 @@ def corrected_lines(
     line = recorded_lines(line, changed).copy()
     entries = read_entries(line)
     for column, new in values.items():
-        old, rows = numbers(line, column).tolist(), np.flatnonzero(~np.isnan(new))
-        if len(rows):
-            _set(line, column, rows, new[rows])
+        if not len(rows := np.flatnonzero(~np.isnan(new))):
+            continue
+        old = numbers(line, column).tolist()
+        _set(line, column, rows, new[rows])
         for row, value in zip(rows.tolist(), new[rows].tolist(), strict=True):
             entry = entries.setdefault(row, {"format": FORMAT, "recorded": {}, "written": {}})
             entry["recorded"].setdefault(column, None if math.isnan(old[row]) else old[row])

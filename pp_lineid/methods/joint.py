@@ -147,12 +147,13 @@ def estimate_of(fit: Fit, prior_std: Array) -> Estimate:
 
 def _roots(fit: Fit) -> tuple[sparse.csr_array, sparse.csr_array]:
     """The first weight of a group alone sets R1, and the second X1, unless the first is a length."""
-    parameters, roots = fit.parameters, []
+    parameters, roots = fit.parameters, list[sparse.csr_array]()
     lines = np.flatnonzero(parameters.group >= 0)
     for part, own in ((np.real, 0), (np.imag, min(1, parameters.n_factors - 1))):
-        weights = np.arange(parameters.n_groups) * parameters.per_group + own
-        values, vectors = np.linalg.eigh(fit.share_left[np.ix_(weights, weights)])
-        root = fit.prior.scale(fit.x)[weights, None] * vectors * np.sqrt(np.maximum(values, 0))
+        if own or not roots:
+            weights = np.arange(parameters.n_groups) * parameters.per_group + own
+            values, vectors = np.linalg.eigh(fit.share_left[np.ix_(weights, weights)])
+            root = fit.prior.scale(fit.x)[weights, None] * vectors * np.sqrt(np.maximum(values, 0))
         ohm = part(positive_sequence(parameters.basis_ohm[lines, own]))
         to_lines = sparse.csr_array(
             (ohm, (lines, parameters.group[lines])), (len(parameters.group), len(weights))

@@ -57,4 +57,5 @@ def is_bent(task: Task, leftover: Leftover) -> bool:
 
 
 def unphysical_lines(lines: pd.DataFrame) -> pd.Index:
-    return lines.index[~(np.isfinite(lines.r_ohm + lines.x_ohm) & (lines.r_ohm >= 0) & (lines.x_ohm > 0))]
+    r, x = lines.r_ohm.to_numpy(), lines.x_ohm.to_numpy()
+    return lines.index[~(np.isfinite(r + x) & (r >= 0) & (x > 0))]

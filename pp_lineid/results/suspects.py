@@ -18,27 +18,38 @@ FAR_TYPE_FACTOR = 1.4
 
 def suspect_lines(net: Any, line: pd.DataFrame, lines: pd.DataFrame) -> list[Finding]:
     """One finding for each section, the surest gross error first. `line` holds the recorded columns."""
-    changed = lines[lines.status.isin(["estimated", "weak"]) & (lines.r_recorded_ohm > 0)]
-    sections = changed.drop(columns="status").groupby("section").sum()
-    factor, doubt = sections.r_ohm / sections.r_recorded_ohm, sections.r_std_ohm / sections.r_recorded_ohm
-    size = np.abs(np.log(factor.clip(lower=1e-9)))
-    is_suspect = (size > np.log(SUSPECT_FACTOR)) & (np.abs(factor - 1) > SIGMAS * doubt)
-    surely = np.abs(np.log((factor - 2 * doubt * np.sign(factor - 1)).clip(lower=1e-9)))
+    section, factors, doubts = _section_factors(lines, ("estimated", "weak"))
+    size = np.abs(np.log(np.maximum(factors, 1e-9)))
+    suspects = np.flatnonzero((size > np.log(SUSPECT_FACTOR)) & (np.abs(factors - 1) > SIGMAS * doubts))
+    surely = np.abs(np.log(np.maximum(factors - 2 * doubts * np.sign(factors - 1), 1e-9)))
     findings = []
-    for section in surely[is_suspect].sort_values(ascending=False, kind="stable").index:
-        members = changed[changed.section == section]
-        index = members.r_recorded_ohm.idxmax()
-        rest = f" (with line {listed(members.index.drop(index))} in series)" if len(members) > 1 else ""
+    for suspect in suspects[np.argsort(-surely[suspects], kind="stable")]:
+        members, factor, doubt = np.flatnonzero(section == suspect), factors[suspect], doubts[suspect]
+        main = members[lines.r_recorded_ohm.to_numpy()[members].argmax()]
+        index, others = lines.index[main], lines.index[members[members != main]]
+        rest = f" (with line {listed(others)} in series)" if len(others) else ""
         km = line.length_km.at[index] / line.parallel.at[index]
-        r_per_km, x_per_km = members.r_ohm.at[index] / km, members.x_ohm.at[index] / km
-        cause = "a bad joint, a thinner cable" if factor[section] > 1 else "a parallel or thicker cable"
+        r_per_km, x_per_km = lines.r_ohm.at[index] / km, lines.x_ohm.at[index] / km
+        cause = "a bad joint, a thinner cable" if factor > 1 else "a parallel or thicker cable"
         message = (
-            f"line {index}{rest} has {factor[section]:.2g} ± {2 * doubt[section]:.1g} times its recorded "
+            f"line {index}{rest} has {factor:.2g} ± {2 * doubt:.1g} times its recorded "
             f"resistance: {r_per_km:.3g} Ω/km at the recorded length. Look for {cause} or a wrong length."
             + _nearest_type(net, index, r_per_km, x_per_km)
         )
         findings.append(Finding("suspect_line", message, "line", int(index)))
     return findings
+
+
+def _section_factors(lines: pd.DataFrame, statuses: tuple[str, ...]) -> tuple[Array, Array, Array]:
+    """Each line's section, or -1 if it has another status; each section's R and deviation over its record."""
+    is_used = np.isin(lines.status.to_numpy(), statuses) & (lines.r_recorded_ohm.to_numpy() > 0)
+    section = np.full(len(lines), -1)
+    section[is_used] = np.unique(lines.section.to_numpy()[is_used], return_inverse=True)[1]
+    r, std, recorded = (
+        np.bincount(section[is_used], np.nan_to_num(lines[name].to_numpy()[is_used]))
+        for name in ("r_ohm", "r_std_ohm", "r_recorded_ohm")
+    )
+    return section, r / recorded, std / recorded
 
 
 def _nearest_type(net: Any, index: int, r_per_km: float, x_per_km: float) -> str:
@@ -65,15 +76,14 @@ def _nearest_type(net: Any, index: int, r_per_km: float, x_per_km: float) -> str
 
 def common_factor(lines: pd.DataFrame) -> list[Finding]:
     """Records err line by line. What errs on all alike is a unit."""
-    seen = lines[(lines.status == "estimated") & (lines.r_recorded_ohm > 0) & (lines.r_ohm > 0)]
-    sections = seen.groupby("section")[["r_ohm", "r_recorded_ohm"]].sum()
-    if len(sections) < 4:
+    factors = _section_factors(lines, ("estimated",))[1]
+    if len(logs := np.log(factors[factors > 0])) < 4:
         return []
-    logs = np.log(sections.r_ohm / sections.r_recorded_ohm)
-    if abs(logs.median()) < np.log(COMMON_FACTOR) or np.mean(logs / logs.median() > 0.5) < 0.75:
+    usual = np.median(logs)
+    if abs(usual) < np.log(COMMON_FACTOR) or np.mean(logs / usual > 0.5) < 0.75:
         return []
     message = (
-        f"Most lines come out at about {np.exp(logs.median()):.2g} times their recorded resistance. A slip "
+        f"Most lines come out at about {np.exp(usual):.2g} times their recorded resistance. A slip "
         "that scales them all does that too, and no reading can tell: check the powers' unit, the interval "
         "of energies, whether powers are totals or of one phase, and vn_kv."
     )
