@@ -57,7 +57,7 @@ def rows():
             seconds = time.perf_counter() - start
             z_ohm = np.array([result.z_matrix(line) for line in net.line.index])
             unfinished = "" if result.converged else ", not converged"
-            ours.append(f"`{method}` {errors(z_ohm)} ({seconds:.0f} s{unfinished})")
+            ours.append(f"`{method}` {errors(z_ohm)} ({seconds:.1f} s{unfinished})")
         found.append(
             (
                 f"{figure}, `{params}`: third quartile and largest voltage error, in 0.001 pu",
