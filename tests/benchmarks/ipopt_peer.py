@@ -132,7 +132,7 @@ class _Feeder:
             live = [p for p, phase in enumerate(PHASES) if wires.has_edge((start, phase), (end, phase), k)]
             starts += [(start, PHASES[p]) for p in live]
             ends += [(end, PHASES[p]) for p in live]
-            blocks.append(z_pu[np.ix_(live, live)])
+            blocks.append(sparse.coo_matrix(z_pu[np.ix_(live, live)]))
             section_of_wire += [min(k, len(self.sections))] * len(live)
         self.incidence = self.pick(starts) - self.pick(ends)
         self.z_pu = sparse.block_diag(blocks, "csc")

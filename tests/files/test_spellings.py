@@ -49,7 +49,7 @@ SPELLINGS = {
     "title": saved(before="Meter export, May\nDate:,2025-06-01\n\n"),
     "sep_line": saved(before="sep=;\n", sep=";"),
     "empty_rows": saved(change=lambda text: text.replace("\n", "\n\n  \n", 2), after=",,,,\n\n"),
-    "trailing_separator": saved(lineterminator=",\n"),
+    "trailing_separator": saved(change=lambda text: text.replace("\n", ",\n")),
     "day_first": saved(date_format="%d/%m/%Y %H:%M"),
     "month_first": saved(date_format="%m/%d/%y %I:%M %p"),
     "dots": saved(date_format="%d.%m.%Y %H:%M:%S"),

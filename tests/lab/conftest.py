@@ -1,8 +1,18 @@
+import gc
+
 import pytest
 
 pytest.register_assert_rewrite("tests.lab.labs")
 
 from tests.lab.labs import rehearsal, small_campaign  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """A full collection of what earlier tests left can stall the bench for longer than the links wait."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session")
