@@ -29,6 +29,7 @@ def test_notes_survive_a_second_reading_and_a_join():
     table = read(READINGS)
     assert read(table).attrs == read([table]).attrs == table.attrs
     assert "matched by bus name" in notes(table) and "V line to neutral" in notes(table)
+    assert "'Farm' is bus 7" in notes(table) and "'Müller 1' is bus " in notes(table)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])

@@ -97,9 +97,8 @@ class Directory:
             places |= {label: self._only(label, found[way][label]) for label in new}
             if new and not self._layout.match:
                 how = "index" if way == "bus_index" else way.replace("_", " ")
-                notes.add(
-                    f"Meters were matched by {how}: {{items}}.", f"'{new[0]}' is {places[new[0]]}", *new[1:]
-                )
+                matches = (f"'{label}' is {places[label]}" for label in new)
+                notes.add(f"Meters were matched by {how}: {{items}}.", *matches)
         unknown = [repr(label) for label in rest if label not in places]
         if not places:
             raise MeasurementError(
