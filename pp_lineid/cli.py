@@ -94,7 +94,7 @@ def _estimate(arguments: argparse.Namespace) -> int:
 def _check_outputs(arguments: argparse.Namespace, out: Path | None) -> None:
     """Before the fit, so that a slip costs neither time nor a file."""
     from pp_lineid.files.nets import NET_SUFFIXES
-    from pp_lineid.files.reader.sources import expand
+    from pp_lineid.files.reader.containers.sources import expand
     from pp_lineid.files.tables import TABLE_SUFFIXES, require_suffix
 
     taken = {path.resolve() for file in arguments.files for path in expand(file)}

@@ -11,10 +11,10 @@ import pandas as pd
 
 from pp_lineid.errors import OptionError, listed
 from pp_lineid.files.nets import NET_SUFFIXES, PICKLE_SUFFIXES
-from pp_lineid.files.reader.cells import frame_cells
+from pp_lineid.files.reader.containers.cells import frame_cells
+from pp_lineid.files.reader.containers.sources import READING_SUFFIXES, Opener
+from pp_lineid.files.reader.meaning.vocabulary import Glossary, text_of
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.sources import READING_SUFFIXES, Opener
-from pp_lineid.files.reader.vocabulary import Glossary, text_of
 
 LAYOUT_NAME = "layout.toml"
 SUMMARIES = ("feeders.csv", "lines.csv")

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from pp_lineid.errors import MeasurementError, OptionError
-from pp_lineid.files.reader.sources import expand
+from pp_lineid.files.reader.containers.sources import expand
 from pp_lineid.fleet.feeders import SUMMARIES, Feeder
 
 

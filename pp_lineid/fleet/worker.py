@@ -16,7 +16,7 @@ import pp_lineid
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
 from pp_lineid.files.measurements import read_measurements
 from pp_lineid.files.nets import read_net, write_net
-from pp_lineid.files.reader.sources import expand
+from pp_lineid.files.reader.containers.sources import expand
 from pp_lineid.files.tables import line_table, write_table, writing
 from pp_lineid.fleet.feeders import Feeder
 from pp_lineid.fleet.overlap import require_apart

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from pp_lineid.errors import LineIdError, MeasurementError
 from pp_lineid.files.measurements import read_measurements
-from pp_lineid.files.reader.numbers import parse_numbers
+from pp_lineid.files.reader.containers.numbers import parse_numbers
 from tests.files.exports import (
     READINGS,
     SHAPES,

@@ -1,5 +1,5 @@
 """The steps behind `read_measurements`.
 
-sources ─► cells ─► shapes ─► registers ─► channels ─► standard
- files     header    series    units, netting   places      the table
+containers ─► meaning ─► conversion ─► the standard table
+  cells        series      channels
 """

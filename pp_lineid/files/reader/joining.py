@@ -10,25 +10,25 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.archives import unpacked
-from pp_lineid.files.reader.cells import Cells, NoReadingsError, frame_cells
-from pp_lineid.files.reader.channels import Channel, to_channels, with_phases_as_powers_have
-from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meters import Directory
-from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.output_writer import is_writer_path, read_writer
-from pp_lineid.files.reader.shapes import Recording, read_recordings
-from pp_lineid.files.reader.sources import Opener, flatten, reading_files
-from pp_lineid.files.reader.standard import (
+from pp_lineid.files.reader.containers.archives import unpacked
+from pp_lineid.files.reader.containers.cells import Cells, NoReadingsError, frame_cells
+from pp_lineid.files.reader.containers.sources import Opener, flatten, reading_files
+from pp_lineid.files.reader.conversion.channels import Channel, to_channels, with_phases_as_powers_have
+from pp_lineid.files.reader.conversion.standard import (
     LABELS,
     from_channels,
     is_standard,
     read_standard,
     require_one_clock,
 )
-from pp_lineid.files.reader.table import Table
-from pp_lineid.files.reader.units import spoken
-from pp_lineid.files.reader.vocabulary import Glossary
+from pp_lineid.files.reader.conversion.units import spoken
+from pp_lineid.files.reader.formats.output_writer import is_writer_path, read_writer
+from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meaning.meters import Directory
+from pp_lineid.files.reader.meaning.shapes import Recording, read_recordings
+from pp_lineid.files.reader.meaning.table import Table
+from pp_lineid.files.reader.meaning.vocabulary import Glossary
+from pp_lineid.files.reader.notes import Notes
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

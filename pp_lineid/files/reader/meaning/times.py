@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader.cells import NUMBER, Cells, labels_of
+from pp_lineid.files.reader.containers.cells import NUMBER, Cells, labels_of
 from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meaning.vocabulary import TIME_WORDS, Words
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.vocabulary import TIME_WORDS, Words
 
 CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm])?")
 NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)[ T,]*(.*)")

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader.meters import Directory, key_of, key_of_words
-from pp_lineid.files.reader.table import Table
-from pp_lineid.files.reader.vocabulary import (
+from pp_lineid.files.reader.meaning.meters import Directory, key_of, key_of_words
+from pp_lineid.files.reader.meaning.table import Table
+from pp_lineid.files.reader.meaning.vocabulary import (
     TIME_WORDS,
     Meaning,
     Words,

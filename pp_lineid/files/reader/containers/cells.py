@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader.vocabulary import Glossary, meaning_of, role_of, text_of, words_of
+from pp_lineid.files.reader.meaning.vocabulary import Glossary, meaning_of, role_of, text_of, words_of
 
 HEAD_ROWS = 100
 DATE = re.compile(r"\d{1,4}([./-])\d{1,2}\1\d{2,4}\b|\d{4}-\d\d-\d\dT|\d{1,2}:\d\d(?![.\d])")

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import listed
-from pp_lineid.files.reader.cells import DATE, NoReadingsError, labels_of, plain
-from pp_lineid.files.reader.columns import DESCRIBING, Columns
-from pp_lineid.files.reader.meters import Directory, key_of
-from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
-from pp_lineid.files.reader.statuses import apply_statuses
-from pp_lineid.files.reader.table import Table
-from pp_lineid.files.reader.vocabulary import (
+from pp_lineid.files.reader.containers.cells import DATE, NoReadingsError, labels_of, plain
+from pp_lineid.files.reader.containers.numbers import decimal_mark, read_numbers
+from pp_lineid.files.reader.meaning.columns import DESCRIBING, Columns
+from pp_lineid.files.reader.meaning.meters import Directory, key_of
+from pp_lineid.files.reader.meaning.statuses import apply_statuses
+from pp_lineid.files.reader.meaning.table import Table
+from pp_lineid.files.reader.meaning.vocabulary import (
     Meaning,
     Words,
 )

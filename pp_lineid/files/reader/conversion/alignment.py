@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pp_lineid.files.reader.conversion.units import USUAL_STEPS, spoken
 from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meaning.shapes import Recording
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.shapes import Recording
-from pp_lineid.files.reader.units import USUAL_STEPS, spoken
 
 MOST_SHIFT = 0.25  # of a step; any further, and it is unclear which step a reading belongs to
 NEARLY_ALL = 0.95

@@ -5,9 +5,9 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meaning.shapes import Recording
+from pp_lineid.files.reader.meaning.vocabulary import UNITS
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.shapes import Recording
-from pp_lineid.files.reader.vocabulary import UNITS
 
 HOUR = pd.Timedelta(hours=1)
 USUAL_STEPS = pd.to_timedelta([1, 2, 5, 10, 15, 20, 30, 60], unit="min")

@@ -16,9 +16,9 @@ import pyarrow.csv
 
 from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.cells import HEAD_ROWS, Cells, NoReadingsError, find_header
+from pp_lineid.files.reader.containers.cells import HEAD_ROWS, Cells, NoReadingsError, find_header
+from pp_lineid.files.reader.meaning.vocabulary import Glossary
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.vocabulary import Glossary
 
 SEPARATORS = "\t;|,"  # on a tie the comma loses: it may be the decimal mark
 BLOCK_BYTES = 2**23

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader import units
+from pp_lineid.files.reader.conversion import units
+from pp_lineid.files.reader.conversion.power_factor import reactive_power
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meters import Place
+from pp_lineid.files.reader.meaning.meters import Place
+from pp_lineid.files.reader.meaning.shapes import Recording
+from pp_lineid.files.reader.meaning.vocabulary import UNITS, Meaning
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.power_factor import reactive_power
-from pp_lineid.files.reader.shapes import Recording
-from pp_lineid.files.reader.vocabulary import UNITS, Meaning
 
 POWERS = ("p", "q")
 OFTEN = 0.2

@@ -14,10 +14,16 @@ import pandas as pd
 
 from pp_lineid.errors import LineIdError, MeasurementError
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.cells import HEAD_ROWS, Cells, NoReadingsError, find_header, frame_cells
-from pp_lineid.files.reader.delimited import read_delimited
+from pp_lineid.files.reader.containers.cells import (
+    HEAD_ROWS,
+    Cells,
+    NoReadingsError,
+    find_header,
+    frame_cells,
+)
+from pp_lineid.files.reader.containers.delimited import read_delimited
+from pp_lineid.files.reader.meaning.vocabulary import Glossary
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.vocabulary import Glossary
 
 READING_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".parquet", ".pq")
 REFUSED_SUFFIXES = {

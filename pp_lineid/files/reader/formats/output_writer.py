@@ -12,14 +12,14 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.cells import Cells, frame_cells
-from pp_lineid.files.reader.channels import Channel
+from pp_lineid.files.reader.containers.cells import Cells, frame_cells
+from pp_lineid.files.reader.containers.numbers import read_numbers
+from pp_lineid.files.reader.containers.sources import Opener
+from pp_lineid.files.reader.conversion.channels import Channel
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meters import GENERATORS, LOADS, SIDES
+from pp_lineid.files.reader.meaning.meters import GENERATORS, LOADS, SIDES
+from pp_lineid.files.reader.meaning.times import read_times, to_utc
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.numbers import read_numbers
-from pp_lineid.files.reader.sources import Opener
-from pp_lineid.files.reader.times import read_times, to_utc
 
 VARIABLE = re.compile(
     r"res_(?P<table>\w+?)(?:_3ph)?\.(?P<quantity>vm|va|p|q|i)(?:_(?P<phase>[abc]))?"

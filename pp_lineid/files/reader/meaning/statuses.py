@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pp_lineid.files.reader.cells import labels_of
-from pp_lineid.files.reader.table import Table
+from pp_lineid.files.reader.containers.cells import labels_of
+from pp_lineid.files.reader.meaning.table import Table
 
 NO_CONSUMPTION = re.compile(r"\b(no|geen|kein|pas de) (consumption|verbruik|verbrauch|consommation)\b")
 IGNORED = re.compile(r"\bignore\b")

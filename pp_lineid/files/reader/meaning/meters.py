@@ -10,8 +10,8 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError, OptionError, listed
 from pp_lineid.files.reader.layout import Layout
+from pp_lineid.files.reader.meaning.vocabulary import text_of, words_of
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.vocabulary import text_of, words_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

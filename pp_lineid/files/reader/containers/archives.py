@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pp_lineid.errors import LineIdError, MeasurementError
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.sources import READING_SUFFIXES
+from pp_lineid.files.reader.containers.sources import READING_SUFFIXES
 
 
 @contextmanager

@@ -7,12 +7,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_lineid.files.reader.alignment import aligned
+from pp_lineid.files.reader.conversion.alignment import aligned
+from pp_lineid.files.reader.conversion.registers import (
+    POWERS,
+    Readings,
+    read_meter,
+    reversed_powers,
+    side_by_side,
+)
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meters import GENERATORS, LOADS, Place, key_of
+from pp_lineid.files.reader.meaning.meters import GENERATORS, LOADS, Place, key_of
+from pp_lineid.files.reader.meaning.shapes import Recording
 from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.registers import POWERS, Readings, read_meter, reversed_powers, side_by_side
-from pp_lineid.files.reader.shapes import Recording
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

@@ -8,14 +8,14 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.cells import NoReadingsError, labels_of, plain
-from pp_lineid.files.reader.channels import Channel
-from pp_lineid.files.reader.meters import key_of
-from pp_lineid.files.reader.numbers import decimal_mark, read_numbers
-from pp_lineid.files.reader.shapes import row_groups
-from pp_lineid.files.reader.table import Table
-from pp_lineid.files.reader.units import per_unit_factor
-from pp_lineid.files.reader.vocabulary import UNITS
+from pp_lineid.files.reader.containers.cells import NoReadingsError, labels_of, plain
+from pp_lineid.files.reader.containers.numbers import decimal_mark, read_numbers
+from pp_lineid.files.reader.conversion.channels import Channel
+from pp_lineid.files.reader.conversion.units import per_unit_factor
+from pp_lineid.files.reader.meaning.meters import key_of
+from pp_lineid.files.reader.meaning.shapes import row_groups
+from pp_lineid.files.reader.meaning.table import Table
+from pp_lineid.files.reader.meaning.vocabulary import UNITS
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

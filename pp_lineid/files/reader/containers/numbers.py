@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader.cells import Cells
+from pp_lineid.files.reader.containers.cells import Cells
 from pp_lineid.files.reader.notes import Notes
 
 BLANKS = ["", "-", "--", "nan", "na", "n/a", "null", "none"]

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pp_lineid.files.reader.cells import Cells
+from pp_lineid.files.reader.containers.cells import Cells
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.notes import Notes
-from pp_lineid.files.reader.times import read_times, to_utc
-from pp_lineid.files.reader.vocabulary import (
+from pp_lineid.files.reader.meaning.times import read_times, to_utc
+from pp_lineid.files.reader.meaning.vocabulary import (
     Glossary,
     Words,
     role_of,
 )
+from pp_lineid.files.reader.notes import Notes
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""From files, archives and frames to tables of cells."""

@@ -1,0 +1,1 @@
+"""From cells to series: what the headers, labels and times say."""
