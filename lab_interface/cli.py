@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 import pp_lineid
-from lab_interface.config import Simulation
 from lab_interface.errors import Interrupted, NotAtZeroError
-from lab_interface.journal import CORRECTED_NET, JOURNAL, MEASUREMENTS, REPORT
-from lab_interface.lab import load_lab, power_text
+from lab_interface.records.journal import CORRECTED_NET, JOURNAL, MEASUREMENTS, REPORT
 from lab_interface.run import open_station, run_campaign
-from lab_interface.signals import StopRequest
-from lab_interface.textfiles import SHIPPED_CONFIGS, SHIPPED_PROFILES, locate, read_text
+from lab_interface.safety.signals import StopRequest
+from lab_interface.setup.config import Simulation
+from lab_interface.setup.lab import load_lab, power_text
+from lab_interface.setup.textfiles import SHIPPED_CONFIGS, SHIPPED_PROFILES, locate, read_text
 
 if TYPE_CHECKING:
     from lab_interface.bench.emulators import SimulatedEmulator
@@ -95,8 +95,8 @@ def run(config: str, out: Path, simulate: bool, resume: bool) -> int:
             logging.getLogger(__name__).info("To go on with this run: %s", again)
         raise
     from lab_interface.bench.plant import true_network
-    from lab_interface.network import build_network
-    from lab_interface.summary import summarise
+    from lab_interface.records.summary import summarise
+    from lab_interface.setup.network import build_network
 
     lab = load_lab(config)
     network = build_network(lab)
@@ -112,8 +112,8 @@ def run(config: str, out: Path, simulate: bool, resume: bool) -> int:
 def check(config: str) -> int:
     """Check the plan against the limits, and read every device. Nothing is written."""
     lab = load_lab(config)
-    from lab_interface.campaign import Campaign
-    from lab_interface.inspection import blind_spots, inspect_devices
+    from lab_interface.campaign.campaign import Campaign
+    from lab_interface.campaign.inspection import blind_spots, inspect_devices
 
     campaign, timing = Campaign.checked(lab), lab.config.timing
     count = campaign.plan.length_after([])
@@ -133,7 +133,7 @@ def simulate(config: str) -> int:
     """Serve a simulated bench at the config's addresses on 127.0.0.1, until stopped."""
     lab = load_lab(config)
     from lab_interface.bench import Bench
-    from lab_interface.network import build_network
+    from lab_interface.setup.network import build_network
 
     bench = Bench(lab, build_network(lab), at_own_ports=True)
     with suppress(Interrupted), StopRequest() as stop, bench:

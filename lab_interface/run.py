@@ -9,17 +9,25 @@ from typing import TYPE_CHECKING
 
 import pp_lineid
 from lab_interface.clock import Clock
+from lab_interface.devices.station import Station
 from lab_interface.errors import LabError
-from lab_interface.journal import CORRECTED_NET, GAPS, MEASUREMENTS, RECORDED_NET, REPORT, Journal, claimed
-from lab_interface.lab import Lab, load_lab
-from lab_interface.leftover import Leftover
-from lab_interface.station import Station
+from lab_interface.records.journal import (
+    CORRECTED_NET,
+    GAPS,
+    MEASUREMENTS,
+    RECORDED_NET,
+    REPORT,
+    Journal,
+    claimed,
+)
+from lab_interface.safety.leftover import Leftover
+from lab_interface.setup.lab import Lab, load_lab
 from pp_lineid.files import atomic
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from lab_interface.campaign import Campaign
+    from lab_interface.campaign.campaign import Campaign
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +60,7 @@ def run_campaign(
         lab = load_lab(config)
         stack.enter_context(claimed(folder, resume=resume))
         # pandapower takes seconds to load, so a bad config or folder is refused first.
-        from lab_interface.campaign import Campaign
+        from lab_interface.campaign.campaign import Campaign
 
         campaign = Campaign.checked(lab)
         journal = _measure(campaign, folder, leftover, simulate=simulate, progress=progress)
@@ -112,7 +120,7 @@ def _measure(
 
 
 def _save_readings(campaign: "Campaign", journal: Journal) -> "pd.DataFrame":
-    from lab_interface.table import gap_table, standard_table
+    from lab_interface.records.table import gap_table, standard_table
 
     folder = journal.path.parent
     table, gaps = standard_table(campaign.lab, campaign.network, journal.points), gap_table(journal.points)

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from lab_interface.clock import Clock
 from lab_interface.devices import sunspec
 from lab_interface.devices.emulator import SetpointMap
-from lab_interface.devices.profile import Profile
-from lab_interface.devices.registers import Register, Words
+from lab_interface.setup.profile import Profile
+from lab_interface.setup.registers import Register, Words
 
 _COMMON_MODEL_LENGTH = 66
 _SCALE_FACTORS = {"p": 1, "q": -1}

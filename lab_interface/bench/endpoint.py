@@ -13,10 +13,10 @@ from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from lab_interface.config import LOOPBACK, Fault, TcpLink
 from lab_interface.devices.link import framer_of
-from lab_interface.devices.registers import Words
 from lab_interface.errors import LabError
+from lab_interface.setup.config import LOOPBACK, Fault, TcpLink
+from lab_interface.setup.registers import Words
 
 _LATENESS = 1.5  # times the link's timeout
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_interface.config import Simulation
-from lab_interface.devices.profile import PHASES, Profile
-from lab_interface.devices.registers import Words
+from lab_interface.setup.config import Simulation
+from lab_interface.setup.profile import PHASES, Profile
+from lab_interface.setup.registers import Words
 
 _NOISE_FLOOR_VA = 0.3
 _NAN = bytes.fromhex("7FC00000")

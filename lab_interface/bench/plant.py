@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from lab_interface.bench.emulators import SimulatedEmulator
 from lab_interface.clock import Clock
-from lab_interface.config import Simulation
-from lab_interface.lab import Lab, Setpoint
-from lab_interface.loadflow import LoadFlow
-from lab_interface.network import Network, find
+from lab_interface.setup.config import Simulation
+from lab_interface.setup.lab import Lab, Setpoint
+from lab_interface.setup.loadflow import LoadFlow
+from lab_interface.setup.network import Network, find
 
 _RECORD_ERROR = 0.2  # the spread of the lines whose truth the config leaves open
 _DRIFT_PERIOD_S = 1800.0

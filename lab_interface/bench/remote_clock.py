@@ -4,10 +4,10 @@ import logging
 import struct
 
 from lab_interface.clock import Clock, SkippingClock
-from lab_interface.config import LOOPBACK, Config, TcpLink
 from lab_interface.devices.link import Link, Unit
-from lab_interface.devices.registers import Register
 from lab_interface.errors import DeviceError
+from lab_interface.setup.config import LOOPBACK, Config, TcpLink
+from lab_interface.setup.registers import Register
 
 log = logging.getLogger(__name__)
 

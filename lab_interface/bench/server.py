@@ -14,12 +14,12 @@ from lab_interface.bench.meters import SimulatedMeter
 from lab_interface.bench.plant import Plant
 from lab_interface.bench.remote_clock import SIGNATURE, SKIPPED_S, clock_address, is_on_loopback
 from lab_interface.clock import SkippingClock
-from lab_interface.config import LOOPBACK, Simulation, TcpLink
-from lab_interface.devices.profile import Profile
-from lab_interface.devices.registers import Words
 from lab_interface.errors import ConfigError
-from lab_interface.lab import Lab
-from lab_interface.network import Network
+from lab_interface.setup.config import LOOPBACK, Simulation, TcpLink
+from lab_interface.setup.lab import Lab
+from lab_interface.setup.network import Network
+from lab_interface.setup.profile import Profile
+from lab_interface.setup.registers import Words
 
 
 class Bench:

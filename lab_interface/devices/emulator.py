@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from lab_interface.devices.link import Unit
-from lab_interface.devices.profile import PHASE_POWERS, PHASES, Profile
-from lab_interface.devices.registers import Register, Words, blocks
 from lab_interface.errors import DeviceError
+from lab_interface.setup.profile import PHASE_POWERS, PHASES, Profile
+from lab_interface.setup.registers import Register, Words, blocks
 
 _HEARTBEAT_WRAP = 32767  # fits every register type
 _WATCHDOG_ROUNDING = 0.05

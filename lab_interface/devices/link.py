@@ -9,9 +9,9 @@ from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
-from lab_interface.config import SerialLink, TcpLink
-from lab_interface.devices.registers import Words
 from lab_interface.errors import DeviceError, NoReplyError
+from lab_interface.setup.config import SerialLink, TcpLink
+from lab_interface.setup.registers import Words
 
 _EXCEPTIONS = {
     1: "unknown function",

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from lab_interface.devices.link import Unit
-from lab_interface.devices.profile import PHASES, Profile
+from lab_interface.setup.profile import PHASES, Profile
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from lab_interface.devices.emulator import SetpointMap, verify_timer
 from lab_interface.devices.link import Unit
-from lab_interface.devices.profile import Profile
-from lab_interface.devices.registers import Register, Words
 from lab_interface.errors import DeviceError, NoReplyError
+from lab_interface.setup.profile import Profile
+from lab_interface.setup.registers import Register, Words
 
 BASES = (40000, 0, 50000)
 MARKER = [0x5375, 0x6E53]  # "SunS"

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from lab_interface.config import AdaptivePlanConfig, ListPlanConfig
-from lab_interface.journal import Point
-from lab_interface.lab import Setpoint
-from lab_interface.limits import refuse_violations
-from lab_interface.loadflow import LoadFlow
 from lab_interface.plans.adaptive import AdaptivePlan
 from lab_interface.plans.grid import grid_setpoints
+from lab_interface.plans.limits import refuse_violations
 from lab_interface.plans.listed import read_setpoints
+from lab_interface.records.journal import Point
+from lab_interface.setup.config import AdaptivePlanConfig, ListPlanConfig
+from lab_interface.setup.lab import Setpoint
+from lab_interface.setup.loadflow import LoadFlow
 
 
 class Plan(Protocol):

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_interface.config import AdaptivePlanConfig
 from lab_interface.errors import ConfigError
-from lab_interface.journal import Point
-from lab_interface.lab import Setpoint
-from lab_interface.limits import violation
-from lab_interface.loadflow import Flow, LoadFlow
 from lab_interface.plans.grid import grid_setpoints
+from lab_interface.plans.limits import violation
+from lab_interface.records.journal import Point
+from lab_interface.setup.config import AdaptivePlanConfig
+from lab_interface.setup.lab import Setpoint
+from lab_interface.setup.loadflow import Flow, LoadFlow
 
 Array = NDArray[np.float64]
 log = logging.getLogger(__name__)

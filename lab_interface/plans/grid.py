@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lab_interface.config import Axes
-from lab_interface.lab import Channel, Setpoint
+from lab_interface.setup.config import Axes
+from lab_interface.setup.lab import Channel, Setpoint
 
 
 def grid_setpoints(axes: Axes, channels: list[Channel]) -> list[Setpoint]:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from lab_interface.errors import ConfigError
-from lab_interface.lab import Channel, Setpoint
-from lab_interface.textfiles import nearest, read_text
+from lab_interface.setup.lab import Channel, Setpoint
+from lab_interface.setup.textfiles import nearest, read_text
 
 _PARTS = {"p_kw": 1, "q_kvar": 1j}
 

@@ -10,11 +10,11 @@ import pandapower as pp
 import pytest
 
 from lab_interface.bench import Bench
-from lab_interface.campaign import Campaign
-from lab_interface.config import Fault
-from lab_interface.journal import Journal
-from lab_interface.lab import load_lab
-from lab_interface.station import Station
+from lab_interface.campaign.campaign import Campaign
+from lab_interface.devices.station import Station
+from lab_interface.records.journal import Journal
+from lab_interface.setup.config import Fault
+from lab_interface.setup.lab import load_lab
 
 TRUE_OHM = {"near": 0.36 + 0.18j, "far": 0.25 + 0.24j}
 SMALL = {

@@ -12,8 +12,8 @@ from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from lab_interface.config import TcpLink
 from lab_interface.devices.link import Link, Unit
+from lab_interface.setup.config import TcpLink
 
 
 def floats(values):

@@ -8,9 +8,9 @@ import pytest
 from lab_interface import LabError
 from lab_interface.bench import Bench
 from lab_interface.bench.remote_clock import RemoteClock
+from lab_interface.devices.station import Station
 from lab_interface.errors import ConfigError
-from lab_interface.loadflow import LoadFlow
-from lab_interface.station import Station
+from lab_interface.setup.loadflow import LoadFlow
 from tests.lab.labs import FOUR_WIRE, reconfigured, rehearsal, small_campaign, small_lab, true_volts
 from tests.lab.servers import free_ports, raw_unit
 

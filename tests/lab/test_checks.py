@@ -6,13 +6,13 @@ from types import SimpleNamespace
 import pytest
 
 from lab_interface import LabError
+from lab_interface.campaign.inspection import inspect_devices
+from lab_interface.campaign.wiring import probe_steps
 from lab_interface.clock import SkippingClock
 from lab_interface.devices.meter import Meter
+from lab_interface.devices.station import Station
 from lab_interface.errors import ConfigError
-from lab_interface.inspection import inspect_devices
-from lab_interface.limits import violation
-from lab_interface.station import Station
-from lab_interface.wiring import probe_steps
+from lab_interface.plans.limits import violation
 from tests.lab.labs import reconfigured, rehearsal, small_campaign, small_lab, write_toml
 from tests.lab.servers import floats, raw_unit
 from tests.lab.test_devices import DRIVE

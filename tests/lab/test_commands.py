@@ -16,10 +16,10 @@ import pytest
 import pp_lineid
 from lab_interface.bench import Bench
 from lab_interface.cli import main
-from lab_interface.journal import Point
-from lab_interface.lab import load_lab
-from lab_interface.network import build_network
-from lab_interface.station import Station
+from lab_interface.devices.station import Station
+from lab_interface.records.journal import Point
+from lab_interface.setup.lab import load_lab
+from lab_interface.setup.network import build_network
 from tests.lab.labs import FOUR_WIRE, assert_right, small_config
 from tests.lab.servers import free_ports
 from tests.truth.nets import GRIDLAB_RECORD_OHM, GRIDLAB_TRUE_OHM

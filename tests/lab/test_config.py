@@ -5,9 +5,9 @@ import pytest
 import lab_interface
 import pp_lineid
 from lab_interface.errors import ConfigError
-from lab_interface.lab import load_lab
-from lab_interface.network import build_network
-from lab_interface.textfiles import SHIPPED_CONFIGS, flattened
+from lab_interface.setup.lab import load_lab
+from lab_interface.setup.network import build_network
+from lab_interface.setup.textfiles import SHIPPED_CONFIGS, flattened
 from tests.lab.labs import small_campaign, small_config, small_lab
 from tests.truth.nets import gridlab
 

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from lab_interface.devices.emulator import RegisterEmulator
 from lab_interface.devices.meter import Meter
-from lab_interface.devices.profile import Profile
-from lab_interface.devices.registers import Register, blocks
 from lab_interface.errors import ConfigError, DeviceError
-from lab_interface.textfiles import SHIPPED_PROFILES, read_toml
+from lab_interface.setup.profile import Profile
+from lab_interface.setup.registers import Register, blocks
+from lab_interface.setup.textfiles import SHIPPED_PROFILES, read_toml
 from tests.lab.labs import write_toml
 from tests.lab.servers import floats, raw_unit
 

@@ -8,14 +8,14 @@ import pytest
 
 from lab_interface import LabError, NotAtZeroError
 from lab_interface.clock import Clock
-from lab_interface.config import Fault, SerialLink
 from lab_interface.devices.link import Link, Unit
 from lab_interface.devices.meter import Sample
+from lab_interface.devices.station import Station
 from lab_interface.errors import DeviceError, Interrupted
-from lab_interface.journal import Journal
-from lab_interface.rig import window_means
-from lab_interface.station import Station
-from lab_interface.table import gap_table, standard_table
+from lab_interface.records.journal import Journal
+from lab_interface.records.table import gap_table, standard_table
+from lab_interface.safety.rig import window_means
+from lab_interface.setup.config import Fault, SerialLink
 from tests.lab.labs import reconfigured, rehearsal, small_campaign, write_toml
 from tests.lab.servers import serial_line_to
 from tests.lab.test_devices import DRIVE

@@ -9,16 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lab_interface.bench.plant import true_network
-from lab_interface.campaign import Campaign
-from lab_interface.config import Axes, Axis
+from lab_interface.campaign.campaign import Campaign
 from lab_interface.errors import ConfigError
-from lab_interface.journal import Mean, Point
-from lab_interface.lab import Channel, load_lab
-from lab_interface.loadflow import LoadFlow
 from lab_interface.plans.adaptive import _sensitivities
 from lab_interface.plans.grid import grid_setpoints
 from lab_interface.plans.listed import read_setpoints
-from lab_interface.table import standard_table
+from lab_interface.records.journal import Mean, Point
+from lab_interface.records.table import standard_table
+from lab_interface.setup.config import Axes, Axis
+from lab_interface.setup.lab import Channel, load_lab
+from lab_interface.setup.loadflow import LoadFlow
 from pp_lineid import estimate_line_params
 from tests.lab.labs import FOUR_WIRE, SMALL, small_campaign
 

@@ -5,10 +5,10 @@ import pytest
 from lab_interface import LabError, NotAtZeroError, run_campaign
 from lab_interface.bench import Bench
 from lab_interface.cli import main
-from lab_interface.config import Fault
-from lab_interface.journal import Journal, claimed
-from lab_interface.lab import load_lab
-from lab_interface.station import Station
+from lab_interface.devices.station import Station
+from lab_interface.records.journal import Journal, claimed
+from lab_interface.setup.config import Fault
+from lab_interface.setup.lab import load_lab
 from tests.lab.labs import assert_right, reconfigured, rehearsal, small_config, write_toml
 from tests.lab.test_commands import on_free_ports, points_in
 from tests.lab.test_devices import DRIVE

@@ -6,9 +6,9 @@ import pytest
 import sunspec2.device
 import sunspec2.modbus.client
 
+from lab_interface.devices.station import Station
 from lab_interface.devices.sunspec import SunSpecEmulator
 from lab_interface.errors import DeviceError
-from lab_interface.station import Station
 from tests.lab.labs import reconfigured, rehearsal
 from tests.lab.servers import raw_unit
 from tests.lab.test_devices import shipped

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, TypeAdapter
 
-from lab_interface.changes import Fingerprint, changed, described, harmful, narrowed
 from lab_interface.errors import LabError, bullets
-from lab_interface.lab import Setpoint
+from lab_interface.records.changes import Fingerprint, changed, described, harmful, narrowed
+from lab_interface.setup.lab import Setpoint
 from pp_lineid.files import atomic
 
 log = logging.getLogger(__name__)

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_interface.clock import Clock
-from lab_interface.config import Limits
 from lab_interface.devices.meter import Meter, Sample
-from lab_interface.devices.profile import CURRENTS, VOLTAGES
 from lab_interface.errors import DeviceError, LabError
-from lab_interface.lab import Lab
-from lab_interface.network import Network
-from lab_interface.outages import Outages
+from lab_interface.safety.outages import Outages
+from lab_interface.setup.config import Limits
+from lab_interface.setup.lab import Lab
+from lab_interface.setup.network import Network
+from lab_interface.setup.profile import CURRENTS, VOLTAGES
 
 
 @dataclass(frozen=True)

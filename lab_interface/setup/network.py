@@ -7,10 +7,10 @@ import pandapower as pp
 import pandas as pd
 
 import pp_lineid
-from lab_interface.config import Element, MeterConfig, NetConfig
 from lab_interface.errors import ConfigError
-from lab_interface.lab import Lab
-from lab_interface.textfiles import nearest
+from lab_interface.setup.config import Element, MeterConfig, NetConfig
+from lab_interface.setup.lab import Lab
+from lab_interface.setup.textfiles import nearest
 
 ZERO_SEQUENCE_COLUMNS = ["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]
 

@@ -7,8 +7,8 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from lab_interface.config import Sign, WordOrder
-from lab_interface.textfiles import Table
+from lab_interface.setup.config import Sign, WordOrder
+from lab_interface.setup.textfiles import Table
 
 DataType = Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
 Words = Mapping[int, int]  # by wire address

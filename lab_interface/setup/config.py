@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from lab_interface.textfiles import Table, nearest
+from lab_interface.setup.textfiles import Table, nearest
 
 LOOPBACK = "127.0.0.1"
 MOST_STEPS_PER_AXIS = 200

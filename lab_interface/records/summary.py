@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandapower as pp
 import pandas as pd
 
-from lab_interface.network import label
+from lab_interface.setup.network import label
 from pp_lineid import LineIdResult
 
 _Z_95 = 1.96

@@ -10,11 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_interface.config import Config, ListPlanConfig
 from lab_interface.devices.emulator import watchdog_misfit
-from lab_interface.devices.profile import PHASE_POWERS, PHASES, TOTAL_POWERS, Profile
 from lab_interface.errors import ConfigError
-from lab_interface.textfiles import SHIPPED_CONFIGS, SHIPPED_PROFILES, flattened, locate, read_text, read_toml
+from lab_interface.setup.config import Config, ListPlanConfig
+from lab_interface.setup.profile import PHASE_POWERS, PHASES, TOTAL_POWERS, Profile
+from lab_interface.setup.textfiles import (
+    SHIPPED_CONFIGS,
+    SHIPPED_PROFILES,
+    flattened,
+    locate,
+    read_text,
+    read_toml,
+)
 
 Setpoint = NDArray[np.complex128]  # P + jQ in kVA for each channel, consumption positive
 

@@ -10,8 +10,8 @@ import numpy as np
 from lab_interface.clock import Clock
 from lab_interface.devices.emulator import Emulator
 from lab_interface.errors import DeviceError, LabError, NotAtZeroError, bullets
-from lab_interface.lab import Lab, Setpoint, power_text
-from lab_interface.outages import Outages
+from lab_interface.safety.outages import Outages
+from lab_interface.setup.lab import Lab, Setpoint, power_text
 
 log = logging.getLogger(__name__)
 

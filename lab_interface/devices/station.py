@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Self
 
-from lab_interface.config import SerialLink, TcpLink
 from lab_interface.devices.emulator import Emulator, RegisterEmulator
 from lab_interface.devices.link import Link, Unit
 from lab_interface.devices.meter import Meter
 from lab_interface.devices.sunspec import SunSpecEmulator
-from lab_interface.lab import Lab
+from lab_interface.setup.config import SerialLink, TcpLink
+from lab_interface.setup.lab import Lab
 
 
 class Station:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_interface.journal import IdleReadings, Journal
-from lab_interface.lab import Lab, power_text
+from lab_interface.records.journal import IdleReadings, Journal
+from lab_interface.setup.lab import Lab, power_text
 
 
 class Idle:

@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lab_interface.errors import ConfigError
-from lab_interface.lab import Lab, Setpoint
-from lab_interface.network import Network
+from lab_interface.setup.lab import Lab, Setpoint
+from lab_interface.setup.network import Network
 
 _CUSTOMER_TABLES = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
 _ONLY_INJECTIONS_CHANGE = {"bus_pq": True, "gen": True, "trafo": False, "Ybus": True}

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, model_validator
 
-from lab_interface.config import DeviceConfig, Sign, WordOrder
-from lab_interface.devices.registers import DataType, Register, blocks
-from lab_interface.textfiles import Table, nearest
+from lab_interface.setup.config import DeviceConfig, Sign, WordOrder
+from lab_interface.setup.registers import DataType, Register, blocks
+from lab_interface.setup.textfiles import Table, nearest
 
 PHASES = ("a", "b", "c")
 VOLTAGES, CURRENTS = ([f"{kind}_{phase}" for phase in PHASES] for kind in "vi")

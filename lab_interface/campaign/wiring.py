@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_interface.errors import LabError, bullets
-from lab_interface.lab import Lab, Setpoint, power_text
-from lab_interface.loadflow import LoadFlow
-from lab_interface.rig import Rig, average
-from lab_interface.watch import Sweep
+from lab_interface.safety.rig import Rig, average
+from lab_interface.safety.watch import Sweep
+from lab_interface.setup.lab import Lab, Setpoint, power_text
+from lab_interface.setup.loadflow import LoadFlow
 
 _SWEEPS = 10
 _POWER_TOLERANCE = 0.25  # of the step

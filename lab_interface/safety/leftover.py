@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Self
 
 from lab_interface.errors import NotAtZeroError
-from lab_interface.journal import is_claimed, surviving_events
+from lab_interface.records.journal import is_claimed, surviving_events
 
 
 class Leftover:

@@ -8,15 +8,15 @@ from statistics import median
 from typing import TypeVar
 
 from lab_interface.clock import Clock
-from lab_interface.config import WordOrder
 from lab_interface.devices.emulator import Emulator
 from lab_interface.devices.meter import Meter, Sample
-from lab_interface.devices.profile import PHASES, VOLTAGES
+from lab_interface.devices.station import Station
 from lab_interface.errors import DeviceError, NoReplyError
-from lab_interface.lab import Lab, power_text
-from lab_interface.network import Network, own_meters
-from lab_interface.station import Station
-from lab_interface.watch import beyond_limits
+from lab_interface.safety.watch import beyond_limits
+from lab_interface.setup.config import WordOrder
+from lab_interface.setup.lab import Lab, power_text
+from lab_interface.setup.network import Network, own_meters
+from lab_interface.setup.profile import PHASES, VOLTAGES
 
 T = TypeVar("T")
 

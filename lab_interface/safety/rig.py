@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 
 from lab_interface.clock import Clock
 from lab_interface.devices.meter import Sample
-from lab_interface.drive import Drive
+from lab_interface.devices.station import Station
 from lab_interface.errors import LabError
-from lab_interface.idle import Idle
-from lab_interface.journal import Mean
-from lab_interface.lab import Lab, Setpoint, power_text
-from lab_interface.network import Network, own_meters
-from lab_interface.signals import StopRequest
-from lab_interface.station import Station
-from lab_interface.watch import Sweep, Watch
+from lab_interface.records.journal import Mean
+from lab_interface.safety.drive import Drive
+from lab_interface.safety.idle import Idle
+from lab_interface.safety.signals import StopRequest
+from lab_interface.safety.watch import Sweep, Watch
+from lab_interface.setup.lab import Lab, Setpoint, power_text
+from lab_interface.setup.network import Network, own_meters
 
 log = logging.getLogger(__name__)
 

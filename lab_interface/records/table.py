@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from lab_interface.journal import Point
-from lab_interface.lab import Lab
-from lab_interface.network import Network
+from lab_interface.records.journal import Point
+from lab_interface.setup.lab import Lab
+from lab_interface.setup.network import Network
 
 _COLUMNS = ["time", "measurement_type", "element_type", "element", "value", "std_dev", "side", "phase"]
 # A meter that shows the same digits for a whole window is not exact.

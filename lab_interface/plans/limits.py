@@ -6,9 +6,9 @@ import numpy as np
 
 from lab_interface.devices.emulator import SetpointMap
 from lab_interface.errors import ConfigError, bullets
-from lab_interface.lab import Lab, Setpoint
-from lab_interface.loadflow import LoadFlow, NoSolutionError
-from lab_interface.network import label
+from lab_interface.setup.lab import Lab, Setpoint
+from lab_interface.setup.loadflow import LoadFlow, NoSolutionError
+from lab_interface.setup.network import label
 
 
 def refuse_violations(model: LoadFlow, setpoints: Iterable[Setpoint], what: str) -> None:

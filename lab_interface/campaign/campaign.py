@@ -8,21 +8,21 @@ from datetime import UTC, datetime, timedelta
 
 from tqdm import tqdm
 
+from lab_interface.campaign.inspection import blind_spots, inspect_devices
+from lab_interface.campaign.wiring import check_wiring, probe_steps
 from lab_interface.clock import Clock
+from lab_interface.devices.station import Station
 from lab_interface.errors import LabError, NotAtZeroError, bullets
-from lab_interface.idle import Idle
-from lab_interface.inspection import blind_spots, inspect_devices
-from lab_interface.journal import Journal, Point
-from lab_interface.lab import Lab, Setpoint
-from lab_interface.limits import refuse_violations
-from lab_interface.loadflow import LoadFlow
-from lab_interface.network import Network, build_network
 from lab_interface.plans import Plan, make_plan
-from lab_interface.rig import Rig, window_means
-from lab_interface.signals import StopRequest
-from lab_interface.station import Station
-from lab_interface.watch import Sweep
-from lab_interface.wiring import check_wiring, probe_steps
+from lab_interface.plans.limits import refuse_violations
+from lab_interface.records.journal import Journal, Point
+from lab_interface.safety.idle import Idle
+from lab_interface.safety.rig import Rig, window_means
+from lab_interface.safety.signals import StopRequest
+from lab_interface.safety.watch import Sweep
+from lab_interface.setup.lab import Lab, Setpoint
+from lab_interface.setup.loadflow import LoadFlow
+from lab_interface.setup.network import Network, build_network
 
 log = logging.getLogger(__name__)
 
