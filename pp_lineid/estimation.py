@@ -12,18 +12,18 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_lineid.arrays import Array
+from pp_lineid.contracts import Method, Task
 from pp_lineid.errors import LineIdError, LineIdWarning, OptionError, listed
+from pp_lineid.estimator.assessment.validation import Validation, validate
+from pp_lineid.estimator.model.wiring import wire
+from pp_lineid.estimator.solver.machine import small_matrices
+from pp_lineid.estimator.solver.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS, fold_of
 from pp_lineid.files.measurements import read_measurements
 from pp_lineid.files.reader.layout import LAYOUT_KEYS
 from pp_lineid.findings import Finding
-from pp_lineid.fit.machine import small_matrices
-from pp_lineid.fit.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS, fold_of
-from pp_lineid.fit.validation import Validation, validate
-from pp_lineid.fit.wiring import wire
 from pp_lineid.grid.from_net import build_grid, check_net
 from pp_lineid.grid.record import recorded_lines, with_stored_matrices
 from pp_lineid.methods import ALL_PARAMS, PARAMS_OF_METHOD, PER_PHASE_PARAMS, check_choice, find_method
-from pp_lineid.methods.base import Method, Task
 from pp_lineid.readings.checks import check_readings
 from pp_lineid.readings.from_table import readings_from_table
 from pp_lineid.readings.screening import screen

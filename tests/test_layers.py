@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import from those before it.
 LAYERS = (
-    *("arrays", "errors", "findings", "grid", "readings", "files", "fit", "methods", "results"),
+    *("arrays", "errors", "findings", "grid", "readings", "files", "estimator", "methods", "results"),
     *("plots", "report", "estimation", "compare", "identify", "online", "fleet", "cli"),
 )
 
@@ -37,5 +37,5 @@ def test_no_layer_imports_a_later_one(layer):
 
 
 def test_the_numerics_never_see_pandapower():
-    for path in files_of("fit") + files_of("methods"):
+    for path in files_of("estimator") + files_of("methods"):
         assert not [name for name in imports(path) if name.startswith("pandapower")], path

@@ -8,7 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_lineid.estimation import prepare
 from pp_lineid.identify.estimators import ESTIMATORS, inverted
-from pp_lineid.methods.brouillon import section_moments
+from pp_lineid.methods.brouillon.common import section_moments
 
 
 def estimate_admittances(

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_lineid.arrays import Array
-from pp_lineid.methods.brouillon import Moments
-from pp_lineid.methods.regression import total
+from pp_lineid.methods.brouillon.common import Moments
+from pp_lineid.methods.brouillon.regression import total
 
 REAL, IMAGINARY, DROP = range(3)  # the variables of `Moments`
 MOST_JOINT_ITERATIONS = 2000

@@ -14,8 +14,9 @@ from pp_lineid.estimation import prepare
 from pp_lineid.grid.model import Grid, components
 from pp_lineid.identify.result import IdentifiedNetwork
 from pp_lineid.identify.topology import compare_links, kron_admittance
-from pp_lineid.methods import check_choice, regression
-from pp_lineid.methods.currents import LEAST_STD_PU, from_power
+from pp_lineid.methods import check_choice
+from pp_lineid.methods.brouillon import regression
+from pp_lineid.methods.brouillon.currents import LEAST_STD_PU, from_power
 from pp_lineid.methods.nodal import Nodal, bus_names, read_nodal
 from pp_lineid.results.tables import finding_table
 

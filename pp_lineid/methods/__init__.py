@@ -3,8 +3,8 @@
 from difflib import get_close_matches
 from importlib import import_module
 
+from pp_lineid.contracts import Method
 from pp_lineid.errors import OptionError, listed
-from pp_lineid.methods.base import Method
 
 ALL_PARAMS = ("rx", "length", "line_type", "sequence", "matrix", "diagonal")
 PER_PHASE_PARAMS = ("sequence", "matrix", "diagonal")
@@ -18,11 +18,14 @@ PARAMS_OF_METHOD = {
     "lindistflow": ("rx",),
     "admm": ("rx",),
 }
+PAPER_OF_METHOD = {"newton": "grammatikos", "trr": "grammatikos", "ols": "brouillon", "tls": "brouillon"}
+PAPER_OF_METHOD |= {"lindistflow": "distflow", "admm": "distflow"}
 
 
 def find_method(name: str) -> Method:
     check_choice("method", name, tuple(PARAMS_OF_METHOD))
-    return import_module(f"{__name__}.{name}").estimate
+    module = f"{PAPER_OF_METHOD[name]}.{name}" if name in PAPER_OF_METHOD else name
+    return import_module(f"{__name__}.{module}").estimate
 
 
 def check_choice(argument: str, value: object, choices: tuple[str, ...]) -> None:

@@ -11,10 +11,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pp_lineid.arrays import Array
+from pp_lineid.contracts import Estimate, Task
 from pp_lineid.errors import MeasurementError, OptionError, listed
 from pp_lineid.findings import Finding
 from pp_lineid.grid.model import Customer, Grid
-from pp_lineid.methods.base import Estimate, Task
 from pp_lineid.readings.model import Channel, Readings
 
 

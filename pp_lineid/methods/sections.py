@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from pp_lineid.arrays import Array, sum_by
+from pp_lineid.contracts import Estimate, Task
 from pp_lineid.errors import listed
 from pp_lineid.findings import Finding
 from pp_lineid.grid.model import Grid
-from pp_lineid.methods.base import Estimate, Task
 from pp_lineid.methods.nodal import Nodal, build_estimate
 
 Terminal = tuple[int, int]  # branch and end

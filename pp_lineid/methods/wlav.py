@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from pp_lineid.fit.absolute import STD_OVER_LEAST_SQUARES, minimise_absolute_values
-from pp_lineid.fit.loop import Fit
-from pp_lineid.fit.validation import cross_validate
-from pp_lineid.methods.base import Estimate, Task
-from pp_lineid.methods.joint import estimate_jointly, read_options
+from pp_lineid.contracts import Estimate, Task
+from pp_lineid.estimator.assessment.validation import cross_validate
+from pp_lineid.estimator.calibration.absolute import STD_OVER_LEAST_SQUARES, minimise_absolute_values
+from pp_lineid.estimator.calibration.loop import Fit
+from pp_lineid.estimator.run import estimate_jointly, read_options
 
 
 def estimate(task: Task, /, **options: Any) -> Estimate:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pp_lineid.arrays import Array
-from pp_lineid.fit.posterior import cholesky, most_probable, scaled_hessian
+from pp_lineid.estimator.solver.posterior import cholesky, most_probable, scaled_hessian
 from pp_lineid.online.memory import Memory
 
 ODDS_AGAINST = 1e4  # that anything at all jumps at a given time

@@ -14,7 +14,7 @@ from scipy import sparse
 from pp_lineid.arrays import Array
 from pp_lineid.errors import EstimationError, OptionError, import_extra
 from pp_lineid.grid.model import Grid
-from pp_lineid.methods.feeder import refer_to_supply, sum_above
+from pp_lineid.methods.distflow.feeder import refer_to_supply, sum_above
 from pp_lineid.methods.nodal import radial_tree
 
 # Limits that no setpoint can keep are broken as little as possible. This price outweighs any curtailment.

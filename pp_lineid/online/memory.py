@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_lineid.arrays import Array
-from pp_lineid.fit.normal import Quadratic
-from pp_lineid.fit.posterior import Prior, cholesky, scaled_hessian, solve_with
+from pp_lineid.estimator.solver.normal import Quadratic
+from pp_lineid.estimator.solver.posterior import Prior, cholesky, scaled_hessian, solve_with
 
 PERIODS_APART = 8  # kept singly, so that a change can be dated to one of them
 

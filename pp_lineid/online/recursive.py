@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from pp_lineid.arrays import Array, positive_sequence
+from pp_lineid.contracts import Estimate, Task
 from pp_lineid.errors import listed
+from pp_lineid.estimator.assessment.validation import cross_validate
+from pp_lineid.estimator.calibration.loop import Fit
+from pp_lineid.estimator.faults.repairs import fit_with_repairs, repair_findings
+from pp_lineid.estimator.model.problem import Role
+from pp_lineid.estimator.run import Options, estimate_of, start_fit
+from pp_lineid.estimator.solver.normal import Quadratic
+from pp_lineid.estimator.solver.posterior import Prior, marginal
 from pp_lineid.findings import Finding
-from pp_lineid.fit.loop import Fit
-from pp_lineid.fit.normal import Quadratic
-from pp_lineid.fit.posterior import Prior, marginal
-from pp_lineid.fit.problem import Role
-from pp_lineid.fit.repairs import fit_with_repairs, repair_findings
-from pp_lineid.fit.validation import cross_validate
-from pp_lineid.methods.base import Estimate, Task
-from pp_lineid.methods.joint import Options, estimate_of, start_fit
 from pp_lineid.online.changes import Jump, Suspect, find_jump
 from pp_lineid.online.memory import PERIODS_APART, Memory, placed
 from pp_lineid.readings.model import Readings

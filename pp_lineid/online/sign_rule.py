@@ -6,9 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from pp_lineid.arrays import Array
+from pp_lineid.contracts import Estimate, Task
 from pp_lineid.errors import EstimationError, OptionError
-from pp_lineid.methods.base import Estimate, Task
-from pp_lineid.methods.feeder import Feeder, as_pairs, distflow_step, read_feeder, sum_above, supply_of
+from pp_lineid.methods.distflow.feeder import (
+    Feeder,
+    as_pairs,
+    distflow_step,
+    read_feeder,
+    sum_above,
+    supply_of,
+)
 from pp_lineid.methods.nodal import build_estimate
 
 FIRST_STEP = 0.1  # psi

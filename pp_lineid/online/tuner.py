@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_lineid.contracts import Estimate, Task
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
 from pp_lineid.estimation import DEFAULT_PRIOR_STD, prepare, prior_by_line
-from pp_lineid.fit.machine import small_matrices
-from pp_lineid.fit.validation import validate
-from pp_lineid.fit.wiring import wire
+from pp_lineid.estimator.assessment.validation import validate
+from pp_lineid.estimator.model.wiring import wire
+from pp_lineid.estimator.solver.machine import small_matrices
 from pp_lineid.grid.from_net import build_grid, check_net
 from pp_lineid.methods import check_choice
-from pp_lineid.methods.base import Estimate, Task
 from pp_lineid.online import recursive, sign_rule
 from pp_lineid.online.memory import Memory
 from pp_lineid.online.sign_rule import SignState

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.arrays import Array, positive_sequence
+from pp_lineid.contracts import Estimate, Task
+from pp_lineid.estimator.assessment.validation import Validation
 from pp_lineid.findings import Finding
-from pp_lineid.fit.validation import Validation
 from pp_lineid.grid.from_net import build_grid
 from pp_lineid.grid.record import as_matrices, new_values, recorded_lines, with_stored_matrices
 from pp_lineid.grid.three_phase import numbers
-from pp_lineid.methods.base import Estimate, Task
 from pp_lineid.results import tables
 from pp_lineid.results.correction import IDENTITY, PER_KM, Correction
 from pp_lineid.results.guard import is_bent, objection

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from pp_lineid.contracts import Estimate, Task
 from pp_lineid.errors import listed
-from pp_lineid.fit.validation import Validation
-from pp_lineid.methods.base import Estimate, Task
+from pp_lineid.estimator.assessment.validation import Validation
 from pp_lineid.results.leftover import Leftover
 from pp_lineid.results.tables import rms
 

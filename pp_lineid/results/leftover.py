@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.errors import listed
-from pp_lineid.fit.validation import Validation
+from pp_lineid.estimator.assessment.validation import Validation
 from pp_lineid.readings.model import Readings
 from pp_lineid.results.tables import rms
 

@@ -6,10 +6,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from pp_lineid.arrays import PHASES, Array, positive_sequence
+from pp_lineid.contracts import Estimate
+from pp_lineid.estimator.assessment.validation import Validation
 from pp_lineid.findings import Finding
-from pp_lineid.fit.validation import Validation
 from pp_lineid.grid.model import Grid, components
-from pp_lineid.methods.base import Estimate
 from pp_lineid.readings.model import Readings
 
 # Findings that change what the engineer should do come before those that only inform.

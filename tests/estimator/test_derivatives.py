@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pp_lineid.estimation import prepare
-from pp_lineid.fit.misfit import measure
-from pp_lineid.fit.weighting import Weighting
-from pp_lineid.methods.joint import Options, start_fit
+from pp_lineid.estimator.run import Options, start_fit
+from pp_lineid.estimator.solver.misfit import measure
+from pp_lineid.estimator.solver.weighting import Weighting
 from tests.truth import balanced, nets, unbalanced
 from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise, channels, phase_meters, smart_meters

@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 from pp_lineid import estimate_line_params
+from pp_lineid.contracts import Task
 from pp_lineid.errors import OptionError
 from pp_lineid.grid.from_net import build_grid
-from pp_lineid.methods import admm
-from pp_lineid.methods.agents import Agent, OwnLine
-from pp_lineid.methods.base import Task
-from pp_lineid.methods.feeder import read_feeder
+from pp_lineid.methods.distflow import admm
+from pp_lineid.methods.distflow.agents import Agent, OwnLine
+from pp_lineid.methods.distflow.feeder import read_feeder
 from pp_lineid.readings.from_table import readings_from_table
 from tests.online.closed_loop import blind_record, path_matrix
 from tests.truth import nets

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pp_lineid.errors import EstimationError, OptionError
-from pp_lineid.methods import regression
-from pp_lineid.methods.currents import polar_noise
+from pp_lineid.methods.brouillon import regression
+from pp_lineid.methods.brouillon.currents import polar_noise
 from tests.methods.cases import (
     LOADED,
     awkward_net,

@@ -4,8 +4,8 @@ import pytest
 
 from pp_lineid.errors import EstimationError, LineIdWarning, MeasurementError, OptionError
 from pp_lineid.estimation import prepare
-from pp_lineid.methods import elimination
-from pp_lineid.methods.grammatikos import set_up
+from pp_lineid.methods.grammatikos import elimination
+from pp_lineid.methods.grammatikos.common import set_up
 from tests.methods.cases import (
     LOADED,
     awkward_net,

@@ -11,8 +11,8 @@ import pandas as pd
 from pp_lineid import estimate_line_params
 from pp_lineid.identify import identify_network
 from pp_lineid.identify.estimators import ESTIMATORS
-from pp_lineid.methods.brouillon import Moments
-from pp_lineid.methods.currents import polar_noise
+from pp_lineid.methods.brouillon.common import Moments
+from pp_lineid.methods.brouillon.currents import polar_noise
 from tests.papers.drawing import new_figure, save
 from tests.truth import nets
 from tests.truth.balanced import simulate_fast

@@ -1,0 +1,1 @@
+"""Learns the noise and the priors, around the solver."""

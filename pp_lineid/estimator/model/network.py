@@ -1,0 +1,220 @@
+"""The circuit at given impedances: its load flow over many steps at once, and its sensitivities.
+
+Series currents are unknowns beside the voltages (modified nodal analysis). The matrix is then linear in the
+impedances, and lines of a few centimetres do no harm. One sparse factorisation serves every step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pp_lineid.arrays import Array, sum_by
+from pp_lineid.errors import NetError
+from pp_lineid.estimator.model.circuit import Circuit
+from pp_lineid.estimator.model.problem import Problem, Role
+
+
+class Impedances(NamedTuple):
+    z_ohm: Array  # (lines, k, k)
+    charging_factor: Array | float = 1.0  # by line
+    doubt: Array | float = 0.0  # by branch: how much of `Branches.z_doubt` to add
+
+
+class Flow(NamedTuple):
+    """The solution at some steps. Arrays are by step first."""
+
+    setpoint: Array
+    source: Array
+    probe: Array
+
+    def at(self, steps: Array) -> "Flow":
+        return Flow(*(array[steps] for array in self))
+
+    def mean(self) -> "Flow":
+        return Flow(*(array.mean(axis=0, keepdims=True) for array in self))
+
+
+class Sensitivity(NamedTuple):
+    """Of the outputs, by operating point and output."""
+
+    to_inputs: Array
+    to_sites: Array  # complex: a term e on the right of a site's equation moves the output by Re(this e)
+
+
+class Network:
+    def __init__(self, problem: Problem, impedances: Impedances, sites: Array | None = None) -> None:
+        """`sites` are the unknowns whose equations hold parameters."""
+        self.problem, self.ports = problem, problem.ports
+        try:
+            self.lu = splu(_system_matrix(problem.circuit, impedances), relax=1, panel_size=1)
+        except RuntimeError:
+            raise NetError(
+                "The net's equations are singular. Look for a loop of elements without impedance, "
+                "or for supplies that are joined by one."
+            ) from None
+        self.unknown_per_source = self.lu.solve(self.ports.drive.toarray())
+        self.probe_per_source = problem.probes @ self.unknown_per_source
+        self.sensed_per_source = self.probe_per_source[self.ports.sense]
+        sites = np.zeros(0, int) if sites is None else sites
+        self.site_per_source = self.unknown_per_source[sites]
+        self.probe_per_site = self.response(problem.probes, sites)
+
+    def response(self, probes: sparse.csr_array, sites: Array) -> Array:
+        if not len(sites):
+            return np.zeros((probes.shape[0], 0), complex)
+        return self.lu.solve(probes.T.toarray(), trans="T")[sites].T
+
+    def sources(self, setpoint: Array, sensed: Array) -> Array:
+        loads, taps = self._port_ranges()
+        source = setpoint.copy()
+        source[:, loads] /= sensed[:, loads]
+        np.conjugate(source[:, loads], out=source[:, loads])
+        source[:, taps] *= sensed[:, taps]
+        return source
+
+    def setpoints(self, inputs: Array) -> Array:
+        return np.ascontiguousarray((self.ports.setpoint @ inputs.T).T)
+
+    def solve(self, inputs: Array, tolerance_pu: float, start: Array | None = None) -> tuple[Flow, Array]:
+        """The load flow of each row of inputs, and whether it converged. `start` holds earlier sources."""
+        setpoint = self.setpoints(inputs)
+        n_driven = self.ports.n_loads + self.ports.n_taps
+        no_load = setpoint[:, n_driven:] @ self.sensed_per_source[:, n_driven:].T
+        sensed = no_load if start is None else start @ self.sensed_per_source.T
+        change = last = np.inf
+        with np.errstate(all="ignore"):
+            for _ in range(40):
+                source = self.sources(setpoint, sensed)
+                previous, sensed = sensed, source @ self.sensed_per_source.T
+                moved = np.abs((previous - sensed).view(float)).max(axis=1)
+                last, change = change, moved.max()
+                # The error left is about the next change, which shrinks by the same ratio each time.
+                rest = min(1.0, 2 * change / last) if np.isfinite(last) else 1.0
+                if not change * rest > tolerance_pu:
+                    break
+            converged = moved * rest <= tolerance_pu
+            if not converged.all():
+                hard = np.flatnonzero(~converged)
+                source[hard], converged[hard] = self._newton(setpoint[hard], no_load[hard], tolerance_pu)
+        return Flow(setpoint, source, source @ self.probe_per_source.T), converged
+
+    def _newton(self, setpoint: Array, no_load: Array, tolerance_pu: float) -> tuple[Array, Array]:
+        """For heavily loaded steps, where the fixed point is slow or repels."""
+        source = self.sources(setpoint, no_load)
+        converged = np.zeros(len(source), bool)
+        failures = 0
+        for step in range(len(source)):
+            s, wanted = source[step : step + 1], setpoint[step : step + 1]
+            for _ in range(20):
+                sensed = s @ self.sensed_per_source.T
+                mismatch = self.sources(wanted, sensed) - s
+                if not np.isfinite(mismatch).all():
+                    break
+                change = np.linalg.solve(self._feedback(wanted, sensed)[0][0], mismatch[0].view(float)).view(
+                    complex
+                )
+                s += change
+                if np.abs(self.sensed_per_source @ change).max() < max(tolerance_pu, 1e-9):
+                    # Below 0.4 pu it is the collapsed branch of the solution.
+                    converged[step] = np.abs(sensed[0, : self.ports.n_loads]).min(initial=1.0) > 0.4
+                    break
+            failures += not converged[step]
+            if failures > 8 and 2 * failures > step:
+                break
+        return np.where(converged[:, None], source, 0), converged
+
+    def _port_ranges(self) -> tuple[slice, slice]:
+        return slice(self.ports.n_loads), slice(self.ports.n_loads, self.ports.n_loads + self.ports.n_taps)
+
+    def _feedback(self, setpoint: Array, sensed: Array) -> tuple[Array, Array, Array]:
+        """A change dv of the sensed values moves the sources by plain dv + conjugate conj(dv).
+
+        Returns the real matrix of 1 - (that loop) on interleaved real and imaginary parts, and both factors.
+        """
+        loads, taps = self._port_ranges()
+        plain, conjugate = np.zeros((2, *setpoint.shape), complex)
+        plain[:, taps] = setpoint[:, taps]
+        conjugate[:, loads] = -np.conj(setpoint[:, loads] / sensed[:, loads] ** 2)
+        direct = plain[..., None] * self.sensed_per_source
+        mirrored = conjugate[..., None] * self.sensed_per_source.conj()
+        n_points, n = setpoint.shape
+        matrix = np.empty((n_points, n, 2, n), complex)
+        matrix[:, :, 0], matrix[:, :, 1] = -(direct.conj() + mirrored), -1j * (direct.conj() - mirrored)
+        return matrix.view(float).reshape(n_points, 2 * n, 2 * n) + np.eye(2 * n), plain, conjugate
+
+    def predict(self, flow: Flow, inputs: Array) -> Array:
+        outputs, role = self.problem.outputs, self.problem.role[: self.problem.n_outputs]
+        a = flow.probe[:, outputs.a]
+        predicted = np.abs(a)
+        if (is_angle := role == Role.ANGLE).any():
+            predicted[:, is_angle] = np.angle(a[:, is_angle])
+        if (is_flow := role == Role.FLOW).any():
+            power = outputs.scale[is_flow] * a[:, is_flow] * flow.probe[:, outputs.b[is_flow]].conj()
+            predicted[:, is_flow] = power.real + (outputs.feed[is_flow] @ inputs.T).T
+        return predicted
+
+    def linearise(self, flow: Flow) -> Sensitivity:
+        outputs, role = self.problem.outputs, self.problem.role[: self.problem.n_outputs]
+        a, b = flow.probe[:, outputs.a], flow.probe[:, outputs.b]
+        size = np.maximum(np.abs(a), 1e-150)
+        by_a = np.where(role == Role.ANGLE, -1j / size, 1) * a.conj() / size
+        by_a = np.where(role == Role.FLOW, outputs.scale * b.conj(), by_a)[..., None]
+        by_b = (outputs.scale * a).conj()[..., None]
+
+        def through_probes(matrix: Array) -> Array:
+            direct = by_a * matrix[outputs.a]
+            return direct + by_b * matrix[outputs.b] if outputs.scale.any() else direct
+
+        sensed = flow.probe[:, self.ports.sense]
+        matrix, plain, conjugate = self._feedback(flow.setpoint, sensed)
+        direct = np.ascontiguousarray(through_probes(self.probe_per_source).conj()).view(float)
+        adjoint = np.linalg.solve(matrix.swapaxes(1, 2), direct.swapaxes(1, 2)).swapaxes(1, 2)
+        to_source = np.ascontiguousarray(adjoint).view(complex).conj()
+        to_sensed = to_source * plain[:, None] + (to_source * conjugate[:, None]).conj()
+        to_sites = through_probes(self.probe_per_site) + to_sensed @ self.probe_per_site[self.ports.sense]
+
+        loads, taps = self._port_ranges()
+        to_source[..., loads] = to_source[..., loads].conj() / sensed[:, None, loads]
+        to_source[..., taps] *= sensed[:, None, taps]
+        to_inputs = (self.ports.setpoint.T @ to_source.reshape(-1, sensed.shape[1]).T).T.real
+        return Sensitivity(to_inputs.reshape(len(a), len(role), -1) + outputs.feed.toarray(), to_sites)
+
+
+def _system_matrix(circuit: Circuit, impedances: Impedances) -> sparse.csc_array:
+    """Rows: the current balance of each node, the voltage drop of each branch, the voltage of each supply."""
+    grid, branches, k = circuit.grid, circuit.branches, circuit.k
+    live = np.flatnonzero(circuit.branch_of_line >= 0)
+    branch = circuit.branch_of_line[live]
+    line_z = impedances.z_ohm[live] / grid.lines.ohm_per_pu[live, None, None]
+    line_y = (np.reshape(impedances.charging_factor, (-1, 1, 1)) * circuit.line_y)[live]
+    z = (
+        branches.z
+        + np.reshape(impedances.doubt, (-1, 1, 1)) * branches.z_doubt
+        + sum_by(branch, line_z, len(branches))
+    )
+    y = branches.y + sum_by(branch, line_y, len(branches))[:, None]
+
+    nodes, (start, end) = np.arange(circuit.n_nodes), branches.ends.T
+    current, turns = circuit.branch_block(np.arange(len(branches))), branches.turns
+    supply, fed = circuit.supply_block(np.arange(len(grid.supply_node))), circuit.node[grid.supply_node]
+    back, one = turns.conj().swapaxes(1, 2), np.eye(k, dtype=complex)
+    blocks = [
+        (nodes, nodes, circuit.shunt),
+        (start, start, back @ y[:, 0] @ turns),
+        (end, end, y[:, 1]),
+        (start, current, back),
+        (end, current, -branches.to_share[:, None, None] * one),
+        (fed, supply, -one),
+        (current, start, -turns),
+        (current, end, one),
+        (current, current, z),
+        (supply, fed, one),
+        (supply, supply, grid.supply_z),
+    ]
+    values = np.concatenate([np.broadcast_to(value, (len(row), k, k)) for row, _, value in blocks])
+    block, i, j = np.nonzero(values)
+    rows, columns = (np.concatenate([entry[axis] for entry in blocks])[block] * k for axis in (0, 1))
+    size = circuit.n_blocks * k
+    return sparse.csc_array((values[block, i, j], (rows + i, columns + j)), shape=(size, size))

@@ -1,0 +1,1 @@
+"""The most probable unknowns under a given noise and prior."""

@@ -1,0 +1,153 @@
+"""How far the readings of one block of steps are from the model, once each step's state is fitted."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from pp_lineid.arrays import Array
+from pp_lineid.estimator.model.network import Flow, Network, Sensitivity
+from pp_lineid.estimator.model.problem import Role
+from pp_lineid.estimator.solver.states import States
+from pp_lineid.estimator.solver.weighting import Weighting
+
+OUTLIER_SIGMAS = 5.5
+MOST_OUTLIERS_A_STEP = 8
+# A power this far above its channel's 95th percentile pulls hard on the fit, so less evidence unmasks it.
+SPIKE_SIZE, SPIKE_SIGMAS = 1.5, 4.0
+FARTHEST_PU = 0.35  # that a supply or a tap may stray, at steps whose readings hardly see it
+TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered powers as they were read
+
+
+class Outliers(Enum):
+    KNOWN = auto()  # leave out those found before
+    # Far from the solution, a voltage that answers a power too strongly may be a bad line's doing.
+    POWER_SPIKES = auto()
+    ALL = auto()
+
+
+@dataclass
+class Misfit:
+    """Arrays are by step, for the steps of a block whose load flow converged."""
+
+    steps: Array
+    flow: Flow
+    sensitivity: Sensitivity
+    weighting: Weighting
+    predicted: Array  # by output
+    misfit: Array  # by channel: the reading, less its meter's fixed error, less the prediction or the state
+    whitened: Array
+    score: Array
+
+    @property
+    def error(self) -> Array:
+        """The best estimate of each channel's noise."""
+        return self.weighting.variance * self.score
+
+
+def measure(
+    states: States,
+    network: Network,
+    gains: Array,
+    steps: Array,
+    is_shared: bool,
+    search: Outliers = Outliers.KNOWN,
+) -> Misfit | None:
+    """Linearise at the steps' present inputs. None if no step has a load flow."""
+    problem, m, inputs = states.problem, states.problem.n_outputs, states.inputs[steps]
+    noise_pu = states.least_noise_pu * np.sqrt(states.noise_scale[problem.role <= Role.ANGLE].min())
+    start = states.sources[steps] if states.has_sources[steps].all() else None
+    flow, solved = network.solve(inputs, max(1e-3 * noise_pu, 1e-12), start)
+    if not solved.all():
+        states.forget(steps[~solved])
+        if not solved.any():
+            return None
+        flow, steps, inputs = flow.at(solved), steps[solved], inputs[solved]
+
+    predicted, value, unread = network.predict(flow, inputs), problem.value[steps], problem.unread[steps]
+    misfit = value * np.where(states.is_additive, 1.0, 1 - gains) - gains * states.is_additive
+    misfit[:, :m] -= predicted
+    misfit[:, m:] -= inputs
+    misfit[:, states.is_unknown] = 0.0
+    if (is_angle := problem.role == Role.ANGLE).any():
+        misfit[:, is_angle] = (misfit[:, is_angle] + np.pi) % (2 * np.pi) - np.pi
+    misfit[:, :m][unread[:, :m]] = 0.0
+    sensitivity, variance = network.linearise(flow.mean() if is_shared else flow), states.variance(steps)
+
+    outlier = states.outlier[steps] if search is Outliers.KNOWN else np.zeros(misfit.shape, bool)
+    is_high = (problem.role == Role.POWER) & (np.abs(value) > SPIKE_SIZE * states.high_value)
+    for attempt in range(MOST_OUTLIERS_A_STEP + 1):
+        if outlier.any():
+            misfit[:, :m][outlier[:, :m]] = 0.0
+            wide = np.where(np.arange(len(gains)) < m, np.inf, (np.abs(value) + 10 * states.high_value) ** 2)
+            variance[outlier] = wide[outlier]
+        weighting = Weighting(sensitivity.to_inputs, variance, is_shared and states.step_scale is None)
+        whitened, score = weighting.weigh(misfit)
+        if search is Outliers.KNOWN or attempt == MOST_OUTLIERS_A_STEP:
+            break
+        is_spike = is_high & (score * value > 0)  # the other readings say that it is smaller
+        bar = np.where(is_spike, SPIKE_SIGMAS**2, OUTLIER_SIGMAS**2 if search is Outliers.ALL else np.inf)
+        if not _add_outliers(outlier, score, weighting, problem.is_reading & ~unread & ~outlier, bar):
+            break
+    states.outlier[steps] = outlier
+    return Misfit(steps, flow, sensitivity, weighting, predicted, misfit, whitened, score)
+
+
+def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: Array, bar: Array) -> bool:
+    """Mark the worst reading of each step, since one bad reading makes its neighbours look bad too."""
+    checked = checked & (weighting.leverage * weighting.variance > 1e-9)
+    squared = np.divide(score**2, weighting.leverage, out=np.zeros_like(score), where=checked)
+    ranked = squared / bar
+    suspect = np.flatnonzero(ranked.max(axis=0) > 1)
+    if not len(suspect):
+        return False
+    # A channel that fits badly at most steps has another fault, or the model is still far off.
+    peers = squared[:, suspect] if len(score) >= 12 else squared[checked][:, None]
+    ranked, usual = ranked[:, suspect], np.maximum(np.median(peers, axis=0) / 0.455, 1.0)
+    # A wrong power and a wrong voltage at the end of a line look alike. The voltage is cheaper to lose.
+    is_output = suspect < weighting.mixing.shape[1]
+    rank = np.where(ranked > usual, ranked * np.where(is_output, 1.0, 0.9), 0)
+    steps = np.flatnonzero(rank.any(axis=1))
+    outlier[steps, suspect[rank[steps].argmax(axis=1)]] = True
+    return bool(len(steps))
+
+
+def settle(states: States, network: Network, gains: Array, blocks: list[Array], is_shared: bool) -> None:
+    """Fit the steps' states alone, once."""
+    for steps in blocks:
+        if found := measure(states, network, gains, steps, is_shared):
+            update_states(states, found, is_shared)
+
+
+def update_states(states: States, found: Misfit, is_shared: bool) -> Array:
+    """Store each step's fitted inputs, and return those at which to differentiate by the impedances.
+
+    The two differ for a power that was not read. Its fitted value absorbs the very voltage errors that the
+    impedances should explain, so the derivative takes only what is expected and what flow meters add.
+    """
+    problem, m, steps = states.problem, states.problem.n_outputs, found.steps
+    read = states.inputs[steps] + found.misfit[:, m:]
+    fitted = read - found.error[:, m:]
+    recorded = problem.value[steps, m:][:, ~states.is_power]
+    fitted[:, ~states.is_power] = np.clip(
+        fitted[:, ~states.is_power], recorded - FARTHEST_PU, recorded + FARTHEST_PU
+    )
+    outlier = states.outlier[steps, m:]
+    unknown = states.is_power & (problem.unread[steps, m:] | outlier)
+    expected = np.where(outlier, np.median(read, axis=0), read) if outlier.any() else read
+    flows = np.flatnonzero(problem.has_role(Role.FLOW, Role.CURRENT))
+    if len(flows) and unknown.any():
+        channels = np.concatenate([flows, np.arange(m, len(problem.role))])
+        variance = found.weighting.variance[:, channels] * (problem.role[channels] < Role.SUPPLY)
+        by_flows = Weighting(
+            found.sensitivity.to_inputs[:, flows], variance, is_shared and states.step_scale is None
+        )
+        expected = read - (by_flows.variance * by_flows.weigh(found.misfit[:, channels])[1])[:, len(flows) :]
+    is_trusted = np.einsum("tm,tm->t", found.whitened, found.whitened) < TRUSTED_SIGMAS**2 * m
+    if not is_trusted.all():
+        fitted = np.where(is_trusted[:, None] | ~states.is_power, fitted, np.where(unknown, expected, read))
+    states.inputs[steps] = fitted
+    if states.errors is not None:
+        states.errors[steps] = found.error
+    states.sources[steps], states.has_sources[steps] = found.flow.source, True
+    return np.where(unknown, expected, fitted)

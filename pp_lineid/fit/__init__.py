@@ -1,1 +1,0 @@
-"""The joint fit of impedances and states behind `wls` and `wlav`. It sees arrays only."""

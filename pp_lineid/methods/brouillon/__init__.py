@@ -1,0 +1,1 @@
+"""Brouillon's regressions, `ols` and `tls`."""

@@ -1,0 +1,1 @@
+"""Grammatikos' power mismatches, solved by `newton` or `trr`."""
