@@ -21,6 +21,10 @@ class NoReplyError(DeviceError):
     """A device did not answer at all."""
 
 
+class RefusedError(DeviceError):
+    """A device answered that it will not do this."""
+
+
 class NotAtZeroError(LineIdError):
     """An emulator could not be confirmed at zero: someone must go and look.
 
@@ -34,6 +38,12 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         super().__init__(f"stopped by {signal.Signals(number).name}")
         self.number = number
+
+
+def alarm_text(error: BaseException) -> str:
+    """The message, with what led to an alarm above it."""
+    cause = error.__context__ if isinstance(error, NotAtZeroError) else None
+    return f"{cause}\n{error}" if cause and str(cause) else str(error) or repr(error)
 
 
 def bullets(heading: str, items: list[str], most: int = 12) -> str:

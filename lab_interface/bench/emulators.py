@@ -3,21 +3,26 @@
 import math
 from abc import ABC, abstractmethod
 
+from lab_interface.bench.endpoint import coil_key
 from lab_interface.clock import Clock
-from lab_interface.devices import sunspec
-from lab_interface.devices.emulator import SetpointMap
 from lab_interface.setup.profile import Profile
 from lab_interface.setup.registers import Register, Words
+from lab_interface.setup.setpoints import SetpointForm
 
-_COMMON_MODEL_LENGTH = 66
-_SCALE_FACTORS = {"p": 1, "q": -1}
+
+def keys_of(register: Register) -> list[int]:
+    return [coil_key(register.address)] if register.is_coil else list(register.span)
 
 
 class SimulatedEmulator(ABC):
-    """Only requests change its words, so that any thread may ask for `kva`."""
+    """Only requests change its words, so that any thread may ask for `kva`.
+
+    It accepts the writes of `on_start`, `after_setpoint` and `on_stop`, but does not need them.
+    """
 
     def __init__(self, profile: Profile, clock: Clock, words: dict[int, int]) -> None:
-        self._profile, self._clock, self.words = profile, clock, words
+        self._profile, self._clock = profile, clock
+        self.words = {key: 0 for step in profile.fixed_writes() for key in keys_of(step)} | words
         self.read_function: int = profile.read_function
         self._written_s, self._expiry_s = -math.inf, math.inf
         self._kva = self._decode(words)
@@ -58,16 +63,17 @@ class SimulatedEmulator(ABC):
 
 
 class SimulatedRegisterEmulator(SimulatedEmulator):
-    def __init__(self, profile: Profile, clock: Clock, heartbeat_timeout_s: float) -> None:
-        self._map, self._heartbeat_timeout_s = SetpointMap(profile), heartbeat_timeout_s
-        self._zero = self._map.encode([0j] * self._map.channels)
-        words = {address: 0 for block in profile.read_blocks() for address in block} | self._zero
+    def __init__(self, form: SetpointForm, clock: Clock, heartbeat_timeout_s: float) -> None:
+        self._form, self._heartbeat_timeout_s, profile = form, heartbeat_timeout_s, form.profile
+        self._zero = {at: word for value in form.encode([0j] * len(form.ends)) for at, word in value.items()}
+        words = {address: 0 for block in profile.read_blocks() for address in block}
+        words |= {key: 0 for register in profile.registers.values() for key in keys_of(register)} | self._zero
         if profile.marker_value is not None:
             words |= profile.registers["marker"].encode(profile.marker_value)
         super().__init__(profile, clock, words)
 
     def _decode(self, words: Words) -> list[complex]:
-        return self._map.decode(words)
+        return self._form.decode(words)
 
     def _reverted(self) -> dict[int, int]:
         return self.words | self._zero
@@ -76,37 +82,4 @@ class SimulatedRegisterEmulator(SimulatedEmulator):
         watchdog, heartbeat = (self._profile.registers.get(name) for name in ("watchdog", "heartbeat"))
         if watchdog and watchdog.address in written:
             return watchdog.decode(self.words)
-        return self._heartbeat_timeout_s if heartbeat and heartbeat.address in written else None
-
-
-class SimulatedSunSpec(SimulatedEmulator):
-    """The common model and model 704, with one reversion timer for both controls."""
-
-    def __init__(self, profile: Profile, clock: Clock) -> None:
-        common = [1, _COMMON_MODEL_LENGTH, *[0] * _COMMON_MODEL_LENGTH]
-        controls = [sunspec.MODEL_ID, sunspec.MODEL_LENGTH, *[0] * sunspec.MODEL_LENGTH]
-        words = dict(enumerate([*sunspec.MARKER, *common, *controls, sunspec.END_ID, 0], sunspec.BASES[0]))
-        self._controls = sunspec.controls_at(sunspec.BASES[0] + len(sunspec.MARKER) + len(common))
-        for name, control in self._controls.items():
-            words |= Register(address=control.scale_factor, type="int16").encode(_SCALE_FACTORS[name])
-        self._map = sunspec.setpoint_map(profile, self._controls, words)
-        super().__init__(profile, clock, words)
-
-    def _decode(self, words: Words) -> list[complex]:
-        (kva,) = self._map.decode(words)
-        p_on, q_on = (sunspec.is_following(control, words) for control in self._controls.values())
-        return [complex(kva.real * p_on, kva.imag * q_on)]
-
-    def _reverted(self) -> dict[int, int]:
-        words = dict(self.words)
-        for control in self._controls.values():
-            words[control.enable] = words[control.reverted_enable]
-            for half in (0, 1):
-                words[control.setpoint + half] = words[control.reverted_setpoint + half]
-        return words
-
-    def _restarted_timeout_s(self, written: Words) -> float | None:
-        for control in self._controls.values():
-            if control.setpoint in written:
-                return sunspec.reversion_timer(control).decode(self.words)
-        return None
+        return self._heartbeat_timeout_s if heartbeat and keys_of(heartbeat)[0] in written else None

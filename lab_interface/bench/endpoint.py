@@ -15,15 +15,21 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from lab_interface.devices.link import framer_of
 from lab_interface.errors import LabError
-from lab_interface.setup.config import LOOPBACK, Fault, TcpLink
+from lab_interface.setup.config import Fault
+from lab_interface.setup.links import LOOPBACK, TcpLink
 from lab_interface.setup.registers import Words
 
+_COILS = 0x10000
 _LATENESS = 1.5  # times the link's timeout
+
+
+def coil_key(address: int) -> int:
+    return _COILS + address
 
 
 class Device(Protocol):
     read_function: int
-    words: dict[int, int]
+    words: dict[int, int]  # with the coils, under `coil_key`
 
     def read(self, block: range, fault: str | None) -> Words: ...
 
@@ -67,7 +73,7 @@ class Endpoint:
                 simdata=[
                     SimData(address, datatype=DataType.REGISTERS)
                     for address in sorted(
-                        {address for device in devices.values() for address in device.words}
+                        {key % _COILS for device in devices.values() for key in device.words}
                     )
                 ],
                 action=partial(self._serve, unit),
@@ -104,10 +110,13 @@ class Endpoint:
         registers: list[int],
         written: list[int] | list[bool] | None,
     ) -> ExcCodes | None:
-        if function == 6 and written is None:
+        if function in (5, 6) and written is None:
             return None  # pymodbus reads the register again for its echo
-        block = range(address, address + count)
-        name, device = next((n, d) for n, d in self._units[unit].items() if address in d.words)
+        first = coil_key(address) if function == 5 else address
+        block = range(first, first + count)
+        name, device = next(((n, d) for n, d in self._units[unit].items() if first in d.words), ("", None))
+        if device is None:
+            return ExcCodes.ILLEGAL_ADDRESS
         if written is None and function != device.read_function:
             return ExcCodes.ILLEGAL_FUNCTION
         async with self._turn:

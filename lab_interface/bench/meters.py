@@ -10,6 +10,7 @@ from lab_interface.setup.profile import PHASES, Profile
 from lab_interface.setup.registers import Words
 
 _NOISE_FLOOR_VA = 0.3
+_ANGLE_PER_RATIO = 1.8  # class 1 allows 1 % and 1.8 crad
 _NAN = bytes.fromhex("7FC00000")
 
 
@@ -26,6 +27,9 @@ class SimulatedMeter:
         self.read_function: int = profile.read_function
         self._noise = settings.noise_percent / 100
         self._v_gain, self._i_gain = 1 + rng.normal(0, 1, (2, 3)).clip(-3, 3) * settings.accuracy_class / 300
+        # A set of current transformers is of one make, so its three err alike.
+        ratio, angle = rng.spawn(1)[0].normal(0, 1, 2).clip(-3, 3) * settings.ct_class / 300
+        self._ct = (1 + ratio) * np.exp(1j * _ANGLE_PER_RATIO * angle)
         self.words = {address: 0 for block in profile.read_blocks() for address in block}
         self._first_address = min(self.words)
         self._is_blank = True
@@ -45,7 +49,7 @@ class SimulatedMeter:
         v_pu, kva = self._state()
         jitter = 1 + self._noise * self._rng.normal(size=(4, 3))
         v = v_pu * self._nominal_v * self._v_gain
-        va = kva * 1e3 * self._v_gain * self._i_gain + _NOISE_FLOOR_VA * (
+        va = kva * 1e3 * self._v_gain * self._i_gain * self._ct + _NOISE_FLOOR_VA * (
             self._rng.normal(size=(3, 2)) @ [1, 1j]
         )
         values = {"f": 50 + 0.01 * self._rng.normal()}

@@ -1,12 +1,14 @@
 """The simulated bench's clock, as a campaign in another process reaches it: one more Modbus unit."""
 
 import logging
+import re
 import struct
 
 from lab_interface.clock import Clock, SkippingClock
 from lab_interface.devices.link import Link, Unit
 from lab_interface.errors import DeviceError
-from lab_interface.setup.config import LOOPBACK, Config, TcpLink
+from lab_interface.setup.config import Config
+from lab_interface.setup.links import LOOPBACK, SerialLink, TcpLink, VisaLink
 from lab_interface.setup.registers import Register
 
 log = logging.getLogger(__name__)
@@ -23,8 +25,14 @@ def clock_address(config: Config) -> tuple[str, int]:
 
 
 def is_on_loopback(config: Config) -> bool:
-    links = config.links.values()
-    return all(isinstance(link, TcpLink) and link.host in (LOOPBACK, "localhost") for link in links)
+    return all(loopback_port(link) for link in config.links.values())
+
+
+def loopback_port(link: TcpLink | SerialLink | VisaLink) -> int | None:
+    if isinstance(link, VisaLink):
+        found = re.fullmatch(r"(?i)TCPIP\d*::(?:127\.0\.0\.1|localhost)::(\d+)::SOCKET", link.resource)
+        return int(found[1]) if found else None
+    return link.port if isinstance(link, TcpLink) and link.host in (LOOPBACK, "localhost") else None
 
 
 class RemoteClock(SkippingClock):
@@ -38,8 +46,10 @@ class RemoteClock(SkippingClock):
     def find(cls, config: Config) -> "RemoteClock | None":
         if config.simulation is None or not is_on_loopback(config):
             return None
-        link, unit_id = clock_address(config)
-        unit = Unit(Link(config.links[link]), unit_id)
+        name, unit_id = clock_address(config)
+        link = config.links[name]
+        assert isinstance(link, TcpLink)  # a meter's
+        unit = Unit(Link(link), unit_id)
         try:
             words = unit.read([range(SKIPPED_S.span.stop)])
         except DeviceError:

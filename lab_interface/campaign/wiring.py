@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_interface.errors import LabError, bullets
-from lab_interface.safety.rig import Rig, average
+from lab_interface.safety.following import average
+from lab_interface.safety.rig import Rig
 from lab_interface.safety.watch import Sweep
 from lab_interface.setup.lab import Lab, Setpoint, power_text
 from lab_interface.setup.loadflow import LoadFlow
@@ -58,7 +59,10 @@ class _Response:
         before, after = model.predict(model.lab.zero()), model.predict(step)
         shown_kva = average([sweep.kva for sweep in loaded]) - average([sweep.kva for sweep in idle])
         ratio = _voltage_ratio(np.abs(after.meter_v_pu) - np.abs(before.meter_v_pu), idle, loaded)
-        return cls(model.lab, step, shown_kva, after.meter_kva - before.meter_kva, ratio)
+        expected_kva = after.meter_kva - before.meter_kva
+        if step[~model.lab.takes_q].any():  # a load that takes only P draws what Q it likes
+            shown_kva, expected_kva = shown_kva.real.astype(complex), expected_kva.real.astype(complex)
+        return cls(model.lab, step, shown_kva, expected_kva, ratio)
 
     def problems(self) -> list[str]:
         channel = int(np.abs(self.step).argmax())

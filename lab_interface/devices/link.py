@@ -9,8 +9,9 @@ from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
-from lab_interface.errors import DeviceError, NoReplyError
-from lab_interface.setup.config import SerialLink, TcpLink
+from lab_interface.devices.pacing import Pacer
+from lab_interface.errors import DeviceError, NoReplyError, RefusedError
+from lab_interface.setup.links import ModbusLink, SerialLink
 from lab_interface.setup.registers import Words
 
 _EXCEPTIONS = {
@@ -23,21 +24,23 @@ _EXCEPTIONS = {
     11: "the unit does not answer the gateway",
 }
 _GATEWAY_EXCEPTIONS = (10, 11)
+_BUSY_EXCEPTIONS = (5, 6)
 _MOST_STALE_CHUNKS = 20
+_MOST_WORDS_WRITTEN = 123
 
 # Without a handler pymodbus prints each failure, and we report them with the device's name.
 logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
 
-def framer_of(link: TcpLink | SerialLink) -> FramerType:
+def framer_of(link: ModbusLink) -> FramerType:
     return FramerType.SOCKET if link.type == "tcp" else FramerType.RTU
 
 
 class Link:
     """Tries each request once: its caller knows how long it can afford to go on trying."""
 
-    def __init__(self, config: TcpLink | SerialLink) -> None:
-        self.config = config
+    def __init__(self, config: ModbusLink) -> None:
+        self.config, self._pacer = config, Pacer(config)
         self._owing_a_reply: set[int] = set()
         self._client: ModbusSerialClient | ModbusTcpClient
         if isinstance(config, SerialLink):
@@ -47,6 +50,12 @@ class Link:
             self._client = ModbusTcpClient(
                 config.host, port=config.port, framer=framer_of(config), timeout=config.timeout_s, retries=0
             )
+
+    def connect(self) -> None:
+        if not self._client.connected:
+            if not self._client.connect():
+                raise NoReplyError(f"cannot connect to {self.config}")
+            self._pacer.connected()
 
     def close(self) -> None:
         self._client.close()
@@ -60,7 +69,9 @@ class Link:
         return list(reply.registers)
 
     def write(self, unit: int, function: int, address: int, words: list[int]) -> None:
-        if function == 6:
+        if function == 5:
+            request = partial(self._client.write_coil, address, bool(words[0]), device_id=unit)
+        elif function == 6:
             request = partial(self._client.write_register, address, words[0], device_id=unit)
         else:
             request = partial(self._client.write_registers, address, words, device_id=unit)
@@ -69,19 +80,20 @@ class Link:
             raise self._out_of_step(unit, f"confirmed a write to {reply.address} instead of {address}")
 
     def _ask(self, unit: int, function: int, address: int, request: Callable[[], ModbusPDU]) -> ModbusPDU:
-        if not self._client.connect():
-            raise NoReplyError(f"cannot connect to {self.config}")
+        self.connect()
         try:
             if unit in self._owing_a_reply:
                 self._catch_up(unit, request)
-            reply = request()
+            with self._pacer.turn():
+                reply = request()
         except (ModbusException, OSError) as error:
             raise self._out_of_step(unit, "does not answer", NoReplyError) from error
         if reply.function_code & 0x7F != function:
             raise self._out_of_step(unit, f"answered function {function} with {reply.function_code}")
         if reply.isError():
             code = reply.exception_code
-            raise (NoReplyError if code in _GATEWAY_EXCEPTIONS else DeviceError)(
+            answered = DeviceError if code in _BUSY_EXCEPTIONS else RefusedError
+            raise (NoReplyError if code in _GATEWAY_EXCEPTIONS else answered)(
                 f"unit {unit} on {self.config} refused address {address} "
                 f"with exception {code} ({_EXCEPTIONS.get(code, 'unknown')})"
             )
@@ -93,7 +105,8 @@ class Link:
         Reconnecting does not help on a serial line or behind a gateway. But a unit answers in order:
         once it has answered something and the line has gone quiet, it owes nothing.
         """
-        request()
+        with self._pacer.turn():
+            request()
         for _ in range(_MOST_STALE_CHUNKS):
             if not self._client.recv(None):
                 self._owing_a_reply.discard(unit)
@@ -120,13 +133,19 @@ class Unit:
             words.update(zip(block, self.link.read(self.id, function, block), strict=True))
         return words
 
-    def write(self, words: Words, function: int = 16) -> None:
-        """Neighbouring words go in one request, so that no value is ever half written."""
-        runs: list[list[int]] = []
-        for address in sorted(words):
-            if function == 16 and runs and runs[-1][-1] == address - 1:
-                runs[-1].append(address)
+    def write(self, *values: Words, function: int = 16, most_words: int = _MOST_WORDS_WRITTEN) -> None:
+        """Neighbouring values go in one request as far as they fit, and none is ever half written."""
+        most_words = min(most_words, _MOST_WORDS_WRITTEN)
+        runs: list[dict[int, int]] = []
+        for words in sorted(values, key=min):
+            if runs and max(runs[-1]) == min(words) - 1 and len(runs[-1]) + len(words) <= most_words:
+                runs[-1] |= words
             else:
-                runs.append([address])
+                runs.append(dict(words))
+        if function == 6:
+            runs = [{address: run[address]} for run in runs for address in sorted(run)]
         for run in runs:
-            self.link.write(self.id, function, run[0], [words[address] for address in run])
+            self.link.write(self.id, function, min(run), [run[address] for address in sorted(run)])
+
+    def write_coil(self, address: int, is_on: bool) -> None:
+        self.link.write(self.id, 5, address, [is_on])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from lab_interface.plans.adaptive import AdaptivePlan
-from lab_interface.plans.grid import grid_setpoints
+from lab_interface.plans.grid import grid_for
 from lab_interface.plans.limits import refuse_violations
 from lab_interface.plans.listed import read_setpoints
 from lab_interface.records.journal import Point
@@ -44,6 +44,6 @@ def make_plan(model: LoadFlow) -> Plan:
     if isinstance(config, ListPlanConfig):
         setpoints = read_setpoints(lab.folder / config.file, lab.channels)
     else:
-        setpoints = grid_setpoints(config, lab.channels)
+        setpoints = grid_for(lab, config)
     refuse_violations(model, setpoints, "The plan")
     return FixedPlan(setpoints)

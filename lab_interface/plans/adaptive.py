@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lab_interface.errors import ConfigError
-from lab_interface.plans.grid import grid_setpoints
+from lab_interface.plans.grid import grid_for
 from lab_interface.plans.limits import violation
 from lab_interface.records.journal import Point
 from lab_interface.setup.config import AdaptivePlanConfig
@@ -33,7 +33,7 @@ class AdaptivePlan:
 
     def __init__(self, model: LoadFlow, config: AdaptivePlanConfig) -> None:
         self._config, self._model = config, model
-        grid = grid_setpoints(config, model.lab.channels)
+        grid = grid_for(model.lab, config)
         self.setpoints = [setpoint for setpoint in grid if not violation(model, setpoint)]
         if not np.any(self.setpoints):
             raise ConfigError("plan: no setpoint of the grid but zero lies within the ratings and limits.")

@@ -3,7 +3,16 @@
 import numpy as np
 
 from lab_interface.setup.config import Axes
-from lab_interface.setup.lab import Channel, Setpoint
+from lab_interface.setup.lab import Channel, Lab, Setpoint
+
+
+def grid_for(lab: Lab, axes: Axes) -> list[Setpoint]:
+    """Beside emulators that take Q, one that does not gets the grid's P alone."""
+    setpoints = grid_setpoints(axes, lab.channels)
+    if lab.takes_q.all() or not lab.takes_q.any():
+        return setpoints
+    kept = [np.where(lab.takes_q, setpoint, setpoint.real) for setpoint in setpoints]
+    return list({(setpoint + 0).tobytes(): setpoint for setpoint in kept}.values())
 
 
 def grid_setpoints(axes: Axes, channels: list[Channel]) -> list[Setpoint]:

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lab_interface.devices.emulator import SetpointMap
 from lab_interface.errors import ConfigError, bullets
 from lab_interface.setup.lab import Lab, Setpoint
 from lab_interface.setup.loadflow import LoadFlow, NoSolutionError
@@ -34,9 +33,18 @@ def _beyond_ratings(lab: Lab, setpoint: Setpoint) -> str | None:
         if np.abs(kva).max() * len(kva) > emulator.rating_kva * (1 + 1e-9):
             share = " a phase, above a third of" if len(kva) > 1 else ", above"
             return f"{np.abs(kva).max():.3g} kVA{share} emulators.{name}.rating_kva = {emulator.rating_kva:g}"
-        if lab.profiles[name].kind == "emulator":
+        profile = lab.profiles[name]
+        if kva.imag.any() and not profile.takes_q:
+            return f"emulator {name} takes no Q; set its q_kvar to 0"
+        if profile.direction == "source" and kva.real.max() > 0:
+            return f"emulator {name} only generates; keep its p_kw at or below 0"
+        if profile.direction == "load" and kva.real.min() < 0:
+            return f"emulator {name} only consumes; keep its p_kw at or above 0"
+        if profile.setpoint_kinds == ("i",) and (kva.real * profile.p_sign).min() < 0:
+            return f"emulator {name} takes a current with no angle, which flows one way; reverse its p_kw"
+        if profile.kind == "emulator":
             try:
-                SetpointMap(lab.profiles[name]).encode(list(kva))
+                lab.form_of(name).encode(list(kva))
             except OverflowError as error:
                 return f"in the profile of {name}, {error}"
     return None

@@ -11,7 +11,7 @@ _HARMLESS = (
     # Where a file lies. Its content has a key of its own.
     *("net.file", "plan.file", "meters.*.profile", "emulators.*.profile"),
     # How a reading is come by. Each carries its own standard error.
-    *("timing.*", "limits.*"),
+    *("timing.*", "limits.*", "alarm.*"),
     *("meters.*.may_repeat", "meters.*.other_load_kva", "meters.*.accuracy_class"),
     *("plan.precision_percent", "plan.max_setpoints", "simulation.faults*", "simulation.lag_s"),
 )

@@ -3,9 +3,8 @@
 import json
 import logging
 import os
-import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import threading
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,15 +14,13 @@ from pydantic import AwareDatetime, BaseModel, TypeAdapter
 
 from lab_interface.errors import LabError, bullets
 from lab_interface.records.changes import Fingerprint, changed, described, harmful, narrowed
+from lab_interface.records.folder import JOURNAL
 from lab_interface.setup.lab import Setpoint
 from pp_lineid.files import atomic
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-JOURNAL, _LOCK = "journal.jsonl", ".lock"
-MEASUREMENTS, GAPS = "measurements.csv", "gaps.csv"
-RECORDED_NET, CORRECTED_NET, REPORT = "recorded_net.json", "net.json", "report.html"
 
 IdleReadings = dict[str, list[tuple[float, float] | None]]  # kW and kvar by meter and phase; None for a gap
 
@@ -53,9 +50,10 @@ class Journal:
         self.points: list[Point] = []
         self.has_begun = False
         self.left_at_zero = True  # False if the last run was killed, or could not reach an emulator
-        self.ended_in_alarm = False  # whether an emulator was left in doubt, and not seen at rest since
         self.idle: IdleReadings | None = None  # the latest
         self._latest_config = self._config_of_points = fingerprint
+        self._mended: bytes | None = None  # the content without its torn end, until that is on disk
+        self._turn = threading.Lock()  # a write that stalled may still be under way
         if self.path.exists():
             self._read()
 
@@ -87,10 +85,21 @@ class Journal:
         self._append({"event": "stop", "time": time, "reason": reason, "at_zero": at_zero})
 
     def _append(self, event: dict[str, Any]) -> None:
-        with self.path.open("ab") as file:
-            file.write(json.dumps(event).encode() + b"\n")
-            file.flush()
-            os.fsync(file.fileno())
+        with self._turn:
+            if self._mended is not None:
+                with atomic.replacing(self.path) as scratch:
+                    scratch.write_bytes(self._mended)
+                self._mended = None
+            size = self.path.stat().st_size
+            try:
+                with self.path.open("ab") as file:
+                    file.write(json.dumps(event).encode() + b"\n")
+                    file.flush()
+                    os.fsync(file.fileno())
+            except OSError:
+                with suppress(OSError):  # the next line would be glued to the half that a full disk took
+                    os.truncate(self.path, size)
+                raise
 
     def _read(self) -> None:
         content = self.path.read_bytes()
@@ -106,8 +115,7 @@ class Journal:
         self._refuse_changes()
         self._forget_idle_unless_it_fits(self.fingerprint)
         if (whole := b"\n".join([*lines, b""])) != content:
-            with atomic.replacing(self.path) as scratch:
-                scratch.write_bytes(whole)
+            self._mended = whole  # not now: a full disk must not keep a resume from the emulators
 
     def _replay(self, event: dict[str, Any], *, is_first: bool) -> None:
         if is_first:
@@ -126,9 +134,6 @@ class Journal:
                 raise ValueError("a point is missing or doubled")
         elif event["event"] == "idle":
             self.idle = TypeAdapter(IdleReadings).validate_python(event["readings"])
-            self.ended_in_alarm = False
-        elif event["event"] == "stop":
-            self.ended_in_alarm = not event["at_zero"]
         self.left_at_zero = event["event"] == "stop" and event["at_zero"]
 
     def _forget_idle_unless_it_fits(self, config: Fingerprint) -> None:
@@ -158,51 +163,6 @@ def surviving_events(folder: Path) -> list[dict[str, Any]]:
         return [{}]
     events = [json.loads(line) if _is_json(line) else None for line in lines]
     return [event if isinstance(event, dict) else {} for event in events]
-
-
-def is_claimed(folder: Path) -> bool:
-    if not (folder / _LOCK).is_file():
-        return False
-    try:
-        with closing(sqlite3.connect(folder / _LOCK, timeout=0)) as lock:
-            _take(lock)
-    except sqlite3.Error as error:
-        return error.sqlite_errorcode == sqlite3.SQLITE_BUSY
-    return False
-
-
-@contextmanager
-def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
-    """Hold a run's folder against other processes. Nothing in it is overwritten unless it is resumed."""
-    if resume and not folder.is_dir():
-        raise LabError(f"There is no run in {folder} to resume. Check the path, or start without --resume.")
-    if not resume or not (folder / JOURNAL).exists():
-        _refuse_to_overwrite(folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = sqlite3.connect(folder / _LOCK, timeout=0)
-    except (OSError, sqlite3.Error) as error:
-        raise LabError(f"Cannot write into {folder}: {error}. Choose another folder.") from None
-    # SQLite's is the standard library's one lock that works on every system and dies with its process.
-    with closing(lock):
-        try:
-            _take(lock)
-        except sqlite3.OperationalError:
-            raise LabError(f"Another process is running the campaign in {folder}. Stop it first.") from None
-        yield
-
-
-def _take(lock: sqlite3.Connection) -> None:
-    lock.execute("PRAGMA journal_mode = OFF")
-    lock.execute("BEGIN EXCLUSIVE")
-
-
-def _refuse_to_overwrite(folder: Path) -> None:
-    if (folder / JOURNAL).exists():
-        raise LabError(f"{folder} already holds a run. Go on with it by --resume, or choose another folder.")
-    for name in (MEASUREMENTS, GAPS, RECORDED_NET, CORRECTED_NET, REPORT):
-        if (folder / name).exists():
-            raise LabError(f"A run would overwrite {folder / name}. Choose another folder.")
 
 
 def _whole_lines(content: bytes) -> list[bytes]:

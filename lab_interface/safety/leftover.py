@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Self
 
 from lab_interface.errors import NotAtZeroError
-from lab_interface.records.journal import is_claimed, surviving_events
+from lab_interface.records.folder import is_claimed
+from lab_interface.records.journal import surviving_events
 
 
 class Leftover:

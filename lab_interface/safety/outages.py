@@ -11,15 +11,15 @@ log = logging.getLogger(__name__)
 class Outages:
     """Time counts from a device's first failure, so a stall of our own computer is not held against it."""
 
-    def __init__(self, role: str, clock: Clock, silent_s: float) -> None:
-        self._role, self._clock, self._silent_s = role, clock, silent_s
+    def __init__(self, role: str, clock: Clock) -> None:
+        self._role, self._clock = role, clock
         self._since_s: dict[str, float] = {}
 
-    def note(self, name: str, problem: object) -> None:
+    def note(self, name: str, problem: object, silent_s: float) -> None:
         now_s = self._clock.now_s()
         log.debug("%s %s: %s", self._role, name, problem)
         lasted_s = now_s - self._since_s.setdefault(name, now_s)
-        if lasted_s >= self._silent_s:
+        if lasted_s >= silent_s:
             raise LabError(f"Tripped: {self._role} {name} has failed for {lasted_s:.0f} s: {problem}.")
 
     def clear(self, name: str) -> None:

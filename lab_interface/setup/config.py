@@ -1,6 +1,6 @@
 """What a campaign's TOML file may hold. docs/lab-safety.md describes each key."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -12,9 +12,9 @@ from pydantic import (
     model_validator,
 )
 
+from lab_interface.setup.links import LinkConfig
 from lab_interface.setup.textfiles import Table, nearest
 
-LOOPBACK = "127.0.0.1"
 MOST_STEPS_PER_AXIS = 200
 _SURELY_VOLTS = 100  # no bench runs at so many kV, and no mains at fewer volts
 
@@ -62,40 +62,16 @@ class NetConfig(Table):
         return self
 
 
-class TcpLink(Table):
-    type: Literal["tcp", "rtu-over-tcp"]
-    host: str = Field(min_length=1)
-    port: int = Field(502, ge=1, le=65535)
-    timeout_s: PositiveFloat = 1.0
-
-    def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
-
-
-class SerialLink(Table):
-    type: Literal["serial"]
-    port: str
-    baudrate: PositiveInt = 19200
-    parity: Literal["N", "E", "O"] = "E"
-    stopbits: Literal[1, 2] = 1
-    timeout_s: PositiveFloat = 1.0
-
-    def __str__(self) -> str:
-        return self.port
-
-
-LinkConfig = Annotated[TcpLink | SerialLink, Field(discriminator="type")]
-
-
 class DeviceConfig(Table):
     profile: str
     link: str
-    unit: int = Field(ge=0, le=255)
+    unit: int | None = Field(None, ge=0, le=255)  # on Modbus
     bus: Element
     address_offset: int = 0
     word_order: WordOrder | None = None
     p_sign: Sign = 1
     q_sign: Sign = 1
+    read_function: Literal[3, 4] | None = None
 
 
 class MeterConfig(DeviceConfig):
@@ -141,11 +117,23 @@ class Timing(Table):
             ("settle_timeout_s", 2, "settle_s"),
             ("settle_timeout_s", 4, "sample_s"),
             ("silent_s", 2, "sample_s"),
-            ("watchdog_s", 2, "silent_s"),
+            ("watchdog_s", 4, "sample_s"),
         ]:
             if getattr(self, longer) < times * getattr(self, shorter) - 1e-9:
                 raise ValueError(f"{longer} must be at least {times} times {shorter}")
         return self
+
+
+class Alarm(Table):
+    command: list[str]
+    timeout_s: PositiveFloat = 10.0
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _is_no_shell_line(cls, command: Any) -> Any:
+        if not isinstance(command, list) or not command:
+            raise ValueError('give the program and each argument apart, as in ["python", "notify.py"]')
+        return command
 
 
 class Axis(Table):
@@ -208,6 +196,7 @@ class Simulation(Table):
     lines: dict[str, Impedance] = Field(default_factory=dict)
     noise_percent: NonNegativeFloat = 0.1
     accuracy_class: NonNegativeFloat = 0.5
+    ct_class: NonNegativeFloat = 0.0
     supply_drift_percent: NonNegativeFloat = 0.2
     lag_s: PositiveFloat = 1.0
     seed: NonNegativeInt = 0
@@ -222,6 +211,7 @@ class Config(Table):
     limits: Limits
     plan: GridPlanConfig | AdaptivePlanConfig | ListPlanConfig = Field(discriminator="type")
     timing: Timing = Timing()
+    alarm: Alarm | None = None
     simulation: Simulation | None = None
 
     @property
@@ -250,7 +240,12 @@ class Config(Table):
             key = self.key_of(name)
             if device.link not in self.links:
                 raise ValueError(f"{key}.link: no such link. {nearest(device.link, list(self.links))}")
-            if device.unit == 0 and self.links[device.link].type != "tcp":
+            if self.links[device.link].type == "visa":
+                if device.unit is not None:
+                    raise ValueError(f"{key}.unit: a VISA link has no units; remove the key")
+            elif device.unit is None:
+                raise ValueError(f"{key}.unit: this key is missing")
+            elif device.unit == 0 and self.links[device.link].type != "tcp":
                 raise ValueError(f"{key}.unit: with RTU framing, 0 addresses every device; give its own id")
         for k, fault in enumerate(self.simulation.faults if self.simulation else []):
             if fault.device not in self.devices:
@@ -266,4 +261,7 @@ class Config(Table):
                 raise ValueError(f"links.{name}: links.{owner} is {link} too; put their devices on one link")
             if self.timing.silent_s < 3 * link.timeout_s:
                 raise ValueError(f"timing.silent_s: must be at least 3 times links.{name}.timeout_s")
+            for key in ("timeout_s", "connect_delay_s", "request_gap_s"):
+                if self.timing.watchdog_s < 2 * getattr(link, key):
+                    raise ValueError(f"timing.watchdog_s: must be at least 2 times links.{name}.{key}")
         return self

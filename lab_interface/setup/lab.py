@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lab_interface.devices.emulator import watchdog_misfit
 from lab_interface.errors import ConfigError
+from lab_interface.setup import watchdogs
 from lab_interface.setup.config import Config, ListPlanConfig
 from lab_interface.setup.profile import PHASE_POWERS, PHASES, TOTAL_POWERS, Profile
+from lab_interface.setup.setpoints import SetpointForm
 from lab_interface.setup.textfiles import (
     SHIPPED_CONFIGS,
     SHIPPED_PROFILES,
@@ -51,7 +52,7 @@ class Lab:
         return [
             Channel(name, phase)
             for name, emulator in self.config.emulators.items()
-            for phase in (PHASES if self.profiles[name].has(PHASE_POWERS) else [emulator.phase])
+            for phase in (PHASES if self.profiles[name].is_per_phase else [emulator.phase])
         ]
 
     @cached_property
@@ -69,6 +70,14 @@ class Lab:
         if not self.per_phase:
             return np.ones((len(self.channels), 1))
         return np.array([[c.phase == p if c.phase else 1 / 3 for p in PHASES] for c in self.channels], float)
+
+    @cached_property
+    def takes_q(self) -> NDArray[np.bool_]:
+        """By channel."""
+        return np.array([self.profiles[channel.emulator].takes_q for channel in self.channels])
+
+    def form_of(self, emulator: str) -> SetpointForm:
+        return SetpointForm(self.profiles[emulator], self.config.emulators[emulator].phase is not None)
 
     def channels_of(self, emulator: str) -> list[int]:
         return [k for k, channel in enumerate(self.channels) if channel.emulator == emulator]
@@ -118,10 +127,16 @@ def _profile(config: Config, name: str, folder: Path) -> Profile:
         raise ConfigError(f"{key}.profile: {error}") from None
     if (profile.kind == "meter") != (name in config.meters):
         raise ConfigError(f'{key}.profile: "{device.profile}" is a profile of the kind "{profile.kind}".')
+    if (profile.kind == "scpi") != (config.links[device.link].type == "visa"):
+        raise ConfigError(f'{key}.link: a profile of the kind "scpi" and a link of type "visa" go together.')
     if not profile.is_addressable():
         raise ConfigError(f"{key}.address_offset: it moves the registers outside 0 to 65535.")
-    if profile.kind == "sunspec" and (device.address_offset or device.word_order):
-        raise ConfigError(f"{key}: SunSpec fixes address_offset and word_order; remove them.")
+    if profile.kind in ("sunspec", "scpi") and (
+        device.address_offset or device.word_order or device.read_function
+    ):
+        raise ConfigError(
+            f"{key}: its profile fixes address_offset, word_order and read_function; remove them."
+        )
     return profile
 
 
@@ -134,18 +149,16 @@ def _check_roles(lab: Lab) -> None:
                 "Add them, or set power = false to use only its voltages."
             )
     for name, emulator in lab.config.emulators.items():
-        if emulator.phase and lab.profiles[name].has(PHASE_POWERS):
+        if emulator.phase and lab.profiles[name].is_per_phase:
             raise ConfigError(f"emulators.{name}.phase: its profile drives all three phases; remove the key.")
 
 
 def _check_addresses(lab: Lab) -> None:
     """Devices may share a unit id, as drives behind one controller do, but not a register."""
-    owners: dict[tuple[str, int, int], str] = {}
+    owners: dict[tuple[object, ...], str] = {}
     for name, device in lab.config.devices.items():
-        profile = lab.profiles[name]
-        addresses = [address for register in profile.registers.values() for address in register.span]
-        for address in addresses or [-1]:
-            if (owner := owners.setdefault((device.link, device.unit, address), name)) != name:
+        for place in lab.profiles[name].places():
+            if (owner := owners.setdefault((device.link, device.unit, place), name)) != name:
                 raise ConfigError(
                     f"{lab.config.key_of(name)}.unit: {owner} has the same link, unit and registers."
                 )
@@ -154,7 +167,7 @@ def _check_addresses(lab: Lab) -> None:
 def _check_watchdogs(lab: Lab) -> None:
     for name in lab.config.emulators:
         register = lab.profiles[name].registers.get("watchdog")
-        if register and (misfit := watchdog_misfit(register, lab.config.timing.watchdog_s)):
+        if register and (misfit := watchdogs.misfit(register, lab.config.timing.watchdog_s)):
             raise ConfigError(
                 f"timing.watchdog_s does not fit the watchdog of emulator {name}: {misfit}. "
                 "Choose a time that the register can hold, or correct its type and gain in the profile."

@@ -5,29 +5,21 @@ from dataclasses import dataclass
 
 import pandapower as pp
 import pandas as pd
+from pandapower.topology import create_nxgraph, unsupplied_buses
 
 import pp_lineid
 from lab_interface.errors import ConfigError
 from lab_interface.setup.config import Element, MeterConfig, NetConfig
 from lab_interface.setup.lab import Lab
+from lab_interface.setup.sites import MeterSite, Sites
 from lab_interface.setup.textfiles import nearest
 
 ZERO_SEQUENCE_COLUMNS = ["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]
 
 
 @dataclass(frozen=True)
-class MeterSite:
-    bus: int
-    nominal_v: float  # phase to neutral
-    line: int | None = None  # set if the meter measures what flows from its bus into this line
-    side: str | None = None
-
-
-@dataclass(frozen=True)
-class Network:
+class Network(Sites):
     net: pp.pandapowerNet  # as recorded
-    meters: dict[str, MeterSite]
-    emulator_buses: dict[str, int]
 
 
 def build_network(lab: Lab) -> Network:
@@ -45,18 +37,14 @@ def build_network(lab: Lab) -> Network:
         # To the estimator, a bus without a load draws nothing.
         if bus not in {*net.load.bus[net.load.in_service]}:
             pp.create_load(net, bus, p_mw=0.0, sn_mva=config.emulators[name].rating_kva / 1e3, name=name)
-    return Network(net, meters, buses)
-
-
-def own_meters(lab: Lab, network: Network, emulator: str) -> list[str]:
-    """The meters that show the emulator's power directly."""
-    return [
-        name
-        for name, site in network.meters.items()
-        if site.bus == network.emulator_buses[emulator]
-        and site.line is None
-        and lab.config.meters[name].power
-    ]
+    network = Network(meters, buses, net)
+    for name in config.emulators:
+        if not lab.profiles[name].read_back and not network.own_meters(name):
+            raise ConfigError(
+                f"emulators.{name}: its profile has read_back = false, so a meter must vouch for it. "
+                "Add one at its bus that measures power and has no line."
+            )
+    return network
 
 
 def find(table: pd.DataFrame, element: Element, key: str) -> int:
@@ -79,12 +67,17 @@ def _site(net: pp.pandapowerNet, meter: MeterConfig, key: str) -> MeterSite:
     bus = find(net.bus, meter.bus, f"{key}.bus")
     nominal_v = float(net.bus.vn_kv[bus]) * 1e3 / math.sqrt(3)
     if meter.line is None:
-        return MeterSite(bus, nominal_v)
+        return MeterSite(bus, nominal_v, meter.power)
     line = find(net.line, meter.line, f"{key}.line")
     for side in ("from", "to"):
         if net.line.at[line, f"{side}_bus"] == bus:
-            return MeterSite(bus, nominal_v, line, side)
+            return MeterSite(bus, nominal_v, meter.power, line, side, _fed_only_by(net, line))
     raise ConfigError(f"{key}.line: line {meter.line!r} does not end at the meter's bus {meter.bus!r}.")
+
+
+def _fed_only_by(net: pp.pandapowerNet, line: int) -> frozenset[int]:
+    graph = create_nxgraph(net, include_lines=net.line.index.drop(line))
+    return frozenset(map(int, unsupplied_buses(net, mg=graph)))
 
 
 def _listed_net(config: NetConfig, current_a: float) -> pp.pandapowerNet:

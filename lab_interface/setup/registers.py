@@ -3,18 +3,18 @@
 import math
 import struct
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from lab_interface.setup.config import Sign, WordOrder
 from lab_interface.setup.textfiles import Table
 
-DataType = Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
+DataType = Literal["int16", "uint16", "int32", "uint32", "float32", "float64", "coil"]
 Words = Mapping[int, int]  # by wire address
 
 _CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f", "float64": "d"}
-_LAYOUTS = {name: struct.Struct(f">{code}") for name, code in _CODES.items()}
+_LAYOUTS = {name: struct.Struct(f">{code}") for name, code in (_CODES | {"coil": "H"}).items()}
 
 
 class Register(Table):
@@ -26,6 +26,7 @@ class Register(Table):
     gain: float = 1.0
     offset: float = 0.0
     sign: Sign = 1
+    read_back: bool = True  # False for a watchdog that can only be written
 
     @field_validator("gain")
     @classmethod
@@ -33,6 +34,10 @@ class Register(Table):
         if gain == 0:
             raise ValueError("must not be zero")
         return gain
+
+    @property
+    def is_coil(self) -> bool:
+        return self.type == "coil"
 
     @property
     def span(self) -> range:
@@ -65,8 +70,37 @@ class Register(Table):
                 pass
         raise OverflowError(f"{value:g} does not fit the {self.type} at address {self.address}")
 
+    def fits(self, value: float) -> bool:
+        try:
+            self.encode(value)
+        except OverflowError:
+            return False
+        return True
+
     def _by_significance(self) -> Sequence[int]:
         return self.span if self.word_order == "big" else self.span[::-1]
+
+
+class FixedWrite(Register):
+    """A step of `on_start`, `after_setpoint` or `on_stop`."""
+
+    type: DataType = "uint16"
+    value: float
+
+    @field_validator("value", mode="before")
+    @classmethod
+    def _from_on_or_off(cls, value: object) -> object:
+        return int(value) if isinstance(value, bool) else value
+
+    @model_validator(mode="after")
+    def _is_written_as_given(self) -> Self:
+        if self.is_coil and self.value not in (0, 1):
+            raise ValueError("a coil's value is 0 or 1")
+        if not self.fits(self.value) or not math.isclose(
+            self.decode(self.encode(self.value)), self.value, rel_tol=1e-6
+        ):
+            raise ValueError(f"a {self.type} cannot hold {self.value:g}; correct the value or the type")
+        return self
 
 
 def blocks(registers: Iterable[Register], most_words: int, max_gap: int = 0) -> list[range]:

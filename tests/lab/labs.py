@@ -9,10 +9,14 @@ from dataclasses import replace
 import pandapower as pp
 import pytest
 
-from lab_interface.bench import Bench
+from lab_interface.bench.server import Bench
 from lab_interface.campaign.campaign import Campaign
+from lab_interface.campaign.recovery import recover
 from lab_interface.devices.station import Station
 from lab_interface.records.journal import Journal
+from lab_interface.safety.hook import AlarmHook
+from lab_interface.safety.signals import StopRequest
+from lab_interface.safety.stand import Stand
 from lab_interface.setup.config import Fault
 from lab_interface.setup.lab import load_lab
 
@@ -84,6 +88,7 @@ def _toml(value):
 
 
 def small_config(folder, changes=None):
+    folder.mkdir(exist_ok=True)
     return write_toml(folder / "lab.toml", SMALL, changes)
 
 
@@ -105,8 +110,15 @@ class Rehearsal:
         add = journal.add
         journal.add = lambda point: (add(point), after_point and after_point(len(journal.points)))
         campaign = self.campaign if probe else replace(self.campaign, probes=[])
-        with Station(campaign.lab, self.links) as station:
-            campaign.run(station, self.clock, journal, progress=False)
+        with self.stand() as stand:
+            recover(stand, journal)
+            campaign.run(stand, journal, progress=False)
+
+    @contextmanager
+    def stand(self):
+        lab = self.campaign.lab
+        with StopRequest() as stop, AlarmHook(lab) as hook, Station(lab, self.links) as station:
+            yield Stand(lab, station, self.clock, stop, hook)
 
     def fault(self, device, kind, after=0, count=None):
         """An `after_point` that injects a fault once two setpoints are done."""

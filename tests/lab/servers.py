@@ -13,7 +13,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from lab_interface.devices.link import Link, Unit
-from lab_interface.setup.config import TcpLink
+from lab_interface.setup.links import TcpLink
 
 
 def floats(values):

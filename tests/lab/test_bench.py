@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from lab_interface import LabError
-from lab_interface.bench import Bench
 from lab_interface.bench.remote_clock import RemoteClock
+from lab_interface.bench.server import Bench
 from lab_interface.devices.station import Station
 from lab_interface.errors import ConfigError
 from lab_interface.setup.loadflow import LoadFlow

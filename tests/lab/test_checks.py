@@ -132,7 +132,7 @@ def test_a_run_writes_nothing_if_a_device_is_not_ready(campaign, tmp_path):
 def test_an_emulator_read_in_the_wrong_word_order_is_found_if_it_holds_anything(live, tmp_path):
     lab = small_lab(tmp_path, {"emulators.eA.word_order": "little"})
     with Station(lab, live.links) as station:
-        station.emulators["eA"]._unit.write({0: 0, 1: 100})
+        station.emulators["eA"].unit.write({0: 0, 1: 100})
         verdicts = inspect_devices(lab, live.campaign.network, station, live.bench.clock)
     assert [(v.device, "far above its rating" in v.text) for v in verdicts if not v.is_ok] == [("eA", True)]
 
@@ -150,7 +150,7 @@ def verdict_on(words, campaign, tmp_path, changes):
     with raw_unit(words) as (unit, requests):
         station = SimpleNamespace(meters={"mA": Meter(unit, lab.profiles["mA"])}, emulators={})
         (verdict,) = inspect_devices(lab, campaign.network, station, SkippingClock())
-    assert {function for function, *_ in requests} == {3}
+    assert {function for function, *_ in requests} <= {3, 4}
     return verdict
 
 

@@ -2,11 +2,6 @@
 
 import json
 import re
-import signal
-import subprocess
-import sys
-import time
-from contextlib import ExitStack
 
 import numpy as np
 import pandapower as pp
@@ -14,13 +9,12 @@ import pandas as pd
 import pytest
 
 import pp_lineid
-from lab_interface.bench import Bench
+from lab_interface.bench.server import Bench
 from lab_interface.cli import main
-from lab_interface.devices.station import Station
 from lab_interface.records.journal import Point
 from lab_interface.setup.lab import load_lab
 from lab_interface.setup.network import build_network
-from tests.lab.labs import FOUR_WIRE, assert_right, small_config
+from tests.lab.labs import FOUR_WIRE, small_config
 from tests.lab.servers import free_ports
 from tests.truth.nets import GRIDLAB_RECORD_OHM, GRIDLAB_TRUE_OHM
 
@@ -50,7 +44,9 @@ def test_the_demo_recovers_the_papers_impedances(tmp_path, monkeypatch, capsys):
     assert all(
         word in printed.out for word in ("datasheet", "484.8", "estimate", "interval", "error reduction")
     )
-    assert "81/81 setpoints" in printed.err
+    assert re.search(
+        r"81/81 setpoints, 00:00 left \| 0.85 < 0.[89]\d\d to [\d.]+ < 1.12 pu \| 2\d.\d < 40 A", printed.err
+    )
 
 
 def test_a_per_phase_campaign_gives_both_sequences(tmp_path, capsys):
@@ -117,50 +113,3 @@ def points_in(folder):
     journal = folder / "journal.jsonl"
     lines = journal.read_bytes().split(b"\n")[:-1] if journal.exists() else []
     return [Point.model_validate(event) for event in map(json.loads, lines) if event["event"] == "point"]
-
-
-def test_real_processes_are_terminated_killed_and_resumed(tmp_path):
-    plan = 4 * [-3 - 2j, -3 + 2j, 3 + 2j, 3 - 2j]  # no ramp passes through zero
-    (tmp_path / "plan.csv").write_text("p_kw,q_kvar\n" + "".join(f"{s.real},{s.imag}\n" for s in plan))
-    patient = {f"links.{name}.timeout_s": 2 for name in ("meters", "drives")}
-    config = on_free_ports(tmp_path, patient | {"plan": {"type": "list", "file": "plan.csv"}})
-    lab, out = load_lab(config), tmp_path / "run"
-    run = ["run", str(config), "--out", str(out)]
-
-    def start(*arguments):
-        command = [sys.executable, "-m", "lab_interface", *arguments]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        process = stack.enter_context(subprocess.Popen(command, **pipes))
-        stack.callback(process.kill)
-        return process
-
-    def wait_for_two_more_points(process):
-        wanted = len(points_in(out)) + 2
-        while len(points_in(out)) < wanted:
-            assert process.poll() is None, process.stdout.read()
-            time.sleep(0.01)
-
-    with ExitStack() as stack:
-        station = stack.enter_context(Station(lab, lab.config.links))
-        bench = start("simulate", str(config))
-        assert any("is ready" in line for line in bench.stdout)
-
-        killed = start(*run)
-        wait_for_two_more_points(killed)
-        killed.kill()
-        killed.wait()
-        assert station.emulators["eA"].read_back() != [0]
-
-        if sys.platform != "win32":  # which has no SIGTERM that a process could catch
-            terminated = start(*run, "--resume")
-            wait_for_two_more_points(terminated)
-            terminated.terminate()
-            assert terminated.wait() == 128 + signal.SIGTERM
-            assert [emulator.read_back() for emulator in station.emulators.values()] == [[0], [0]]
-
-        assert len(points_in(out)) < len(plan)
-        assert main([*run, "--resume"]) == 0
-        assert_right(points_in(out), len(plan), plan)
-        assert [emulator.read_back() for emulator in station.emulators.values()] == [[0], [0]]
-        bench.terminate()
-        assert bench.wait() == 0 or sys.platform == "win32"

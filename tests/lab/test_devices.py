@@ -4,11 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lab_interface.devices.emulator import RegisterEmulator
 from lab_interface.devices.meter import Meter
+from lab_interface.devices.register_emulator import RegisterEmulator
 from lab_interface.errors import ConfigError, DeviceError
 from lab_interface.setup.profile import Profile
 from lab_interface.setup.registers import Register, blocks
+from lab_interface.setup.setpoints import SetpointForm
 from lab_interface.setup.textfiles import SHIPPED_PROFILES, read_toml
 from tests.lab.labs import write_toml
 from tests.lab.servers import floats, raw_unit
@@ -57,7 +58,7 @@ def test_meter_profiles_read_the_makers_addresses_in_blocks(name):
 
 def test_only_maps_that_no_maker_confirms_are_marked_so():
     unconfirmed = {path.stem for path in SHIPPED_PROFILES.glob("*.toml") if not shipped(path.stem).confirmed}
-    assert unconfirmed == {"sicam-p", "generic-pq", "generic-pq-phases"}
+    assert unconfirmed == {"sicam-p", "sunspec-123", *(p.stem for p in SHIPPED_PROFILES.glob("generic-*"))}
 
 
 def test_sicam_codes_become_gaps_with_their_reason():
@@ -81,7 +82,7 @@ def test_a_users_profile_whose_zero_is_not_raw_zero(tmp_path, function):
     path = write_toml(tmp_path / "drive.toml", DRIVE, {"write_function": function})
     words = {1062: 0, 1065: 0}
     with raw_unit(words, [3, function]) as (unit, _):
-        drive = RegisterEmulator(unit, read_toml(path, Profile), 30)
+        drive = RegisterEmulator(unit, SetpointForm(read_toml(path, Profile)), 30)
         assert drive.read_back() == [1.99j]
         drive.write([-2.2 + 4.244j])
         assert words == {1065: 65536 - 1000, 1062: 65536 - 1000}
@@ -92,7 +93,7 @@ def test_a_users_profile_whose_zero_is_not_raw_zero(tmp_path, function):
 def test_the_generic_emulator_writes_p_and_q_at_once_and_feeds_its_watchdog():
     words = dict.fromkeys([0, 1, 2, 3, 10], 7)
     with raw_unit(words) as (unit, requests):
-        emulator = RegisterEmulator(unit, shipped("generic-pq"), 30)
+        emulator = RegisterEmulator(unit, SetpointForm(shipped("generic-pq")), 30)
         emulator.write([70 - 1j])
         emulator.feed_watchdog()
     assert words == {0: 0x0001, 1: 0x1170, 2: 0xFFFF, 3: 0xFC18, 10: 30}
@@ -107,7 +108,9 @@ def test_a_heartbeat_changes_and_a_marker_tells_another_device(tmp_path):
     }
     words = {1062: 0, 1065: 0, 5: 0, 9: 800}
     with raw_unit(words) as (unit, _):
-        drive = RegisterEmulator(unit, read_toml(write_toml(tmp_path / "d.toml", DRIVE, extra), Profile), 30)
+        drive = RegisterEmulator(
+            unit, SetpointForm(read_toml(write_toml(tmp_path / "d.toml", DRIVE, extra), Profile)), 30
+        )
         assert [(drive.feed_watchdog(), words[5])[1] for _ in range(3)] == [1, 2, 3]
         drive.identify()
         words[9] = 880
@@ -126,7 +129,20 @@ def test_an_exception_reply_is_raised():
         ({"word_order": "LITTLE"}, "word_order: Input should be 'big' or 'little'"),
         ({"registers.p.gain": 0}, "registers.p.gain: must not be zero"),
         ({"registers.q.address": 1065}, "registers.q: overlaps p"),
-        ({"registers.q": None}, "needs either p and q"),
+        ({"registers.p": None}, "needs either p and q"),
+        ({"registers.p_a": {"address": 1}}, "needs either p and q"),
+        ({"registers": {"i": {"address": 1}}}, "nominal_v: give it"),
+        ({"registers.p.type": "coil"}, "registers.p: a coil holds no number"),
+        ({"registers.resend_s": 2}, r"registers.resend_s: move this key above the line \[registers\]"),
+        ({"registers.p.read_back": False}, "set it at the top"),
+        ({"on_start": [{"address": 1}]}, r"on_start\[0\].value: this key is missing"),
+        ({"on_start": [{"address": 1, "value": -1}]}, r"on_start\[0\]: a uint16 cannot hold -1"),
+        ({"on_start": [{"address": 1, "value": 1.5}]}, "cannot hold 1.5"),
+        ({"on_stop": [{"address": 1, "value": 2, "type": "coil"}]}, "a coil's value is 0 or 1"),
+        ({"on_stop": ["INP OFF"]}, r"on_stop\[0\]: write it like { address"),
+        ({"on_stop": [{"address": 1, "value": 2, "type": "int32"}], "write_function": 6}, "in halves"),
+        ({"type": "int32", "max_block": 1}, "max_block: registers.p needs at least 2"),
+        ({"model": 123}, 'model: a profile of the kind "emulator" has no such key'),
         ({"registers.watchdgo": {"address": 1}}, 'Did you mean "watchdog"'),
         ({"type": "int32", "write_function": 6}, "in halves"),
         ({"kind": "meter"}, "a meter needs v_a"),

@@ -14,8 +14,9 @@ from lab_interface.devices.station import Station
 from lab_interface.errors import DeviceError, Interrupted
 from lab_interface.records.journal import Journal
 from lab_interface.records.table import gap_table, standard_table
-from lab_interface.safety.rig import window_means
-from lab_interface.setup.config import Fault, SerialLink
+from lab_interface.records.windows import window_means
+from lab_interface.setup.config import Fault
+from lab_interface.setup.links import SerialLink
 from tests.lab.labs import reconfigured, rehearsal, small_campaign, write_toml
 from tests.lab.servers import serial_line_to
 from tests.lab.test_devices import DRIVE
@@ -111,7 +112,7 @@ def test_a_register_at_zero_is_not_believed_against_the_meter(live):
         if done == 2:
             live.bench.emulators["eB"].kva = lambda: [-3 + 2j]
 
-    with pytest.raises(NotAtZeroError, match="reads back zero, but meter mB still shows -3 kW") as caught:
+    with pytest.raises(NotAtZeroError, match="is set to zero, but meter mB still shows -3 kW") as caught:
         live.run(jam)
     assert "mB shows -3 kW, 2 kvar instead of 3 kW" in str(caught.value.__context__)
     live.assert_right(2)

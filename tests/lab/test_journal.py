@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import pp_lineid
 from lab_interface import LabError, run_campaign
-from lab_interface.records.journal import Journal, claimed
+from lab_interface.records.folder import claimed
+from lab_interface.records.journal import Journal
 from lab_interface.setup.lab import load_lab
 from tests.lab.labs import TRUE_OHM, assert_right
 

@@ -3,10 +3,11 @@
 import pytest
 
 from lab_interface import LabError, NotAtZeroError, run_campaign
-from lab_interface.bench import Bench
+from lab_interface.bench.server import Bench
 from lab_interface.cli import main
 from lab_interface.devices.station import Station
-from lab_interface.records.journal import Journal, claimed
+from lab_interface.records.folder import claimed
+from lab_interface.records.journal import Journal
 from lab_interface.setup.config import Fault
 from lab_interface.setup.lab import load_lab
 from tests.lab.labs import assert_right, reconfigured, rehearsal, small_config, write_toml
@@ -81,7 +82,7 @@ def test_a_failed_meter_does_not_end_an_alarm(live):
     with pytest.raises(NotAtZeroError):
         live.run(jam_at(live, 2))
     live.bench.faults.inject(Fault(device="mB", kind="exception"))
-    with pytest.raises(NotAtZeroError, match="meter mB gives no reading to confirm it"):
+    with pytest.raises(NotAtZeroError, match="meter mB gives no fresh, settled reading to confirm it"):
         live.run()
 
 
@@ -149,7 +150,6 @@ def test_a_mistake_that_the_test_step_found_can_be_mended_in_the_same_folder(cam
     [
         ("lab.toml", '"unit" = 3', '"unit" = 3, "p_sign" = -1', "meters.mB.p_sign: was not set"),
         ("lab.toml", '"window_s"', '"windows_s"', "there is no such key"),
-        ("lab.toml", '"current_a" = 32', '"current_a" = 3', "goes beyond the limits"),
         ("run/journal.jsonl", '"event": "run"', "oops", "line 1, is damaged"),
     ],
 )
@@ -171,6 +171,19 @@ def test_a_refused_resume_says_that_the_emulators_may_be_live(
         with (out / "journal.jsonl").open("a") as journal:
             journal.write('{"event": "stop", "at_zero": true}\n')
         assert main(resume) == 1
+
+
+def test_a_resume_zeroes_even_if_its_plan_is_then_refused(campaign, tmp_path, capsys):
+    config, out = on_free_ports(tmp_path, {"limits.current_a": 3}), tmp_path / "run"
+    lab = load_lab(config)
+    with Bench(lab, campaign.network, at_own_ports=True) as bench:
+        out.mkdir()
+        Journal(out, lab.fingerprint() | {"bench": "simulated"}).begin()
+        with Station(lab, bench.links) as station:
+            station.emulators["eB"].write([3 + 2j])
+        assert main(["run", str(config), "--out", str(out), "--resume"]) == 1
+        assert "goes beyond the limits" in capsys.readouterr().err
+        assert bench.emulators["eB"].kva() == [0]
 
 
 @pytest.mark.parametrize(("bench", "error"), [("hardware", NotAtZeroError), ("simulated", LabError)])

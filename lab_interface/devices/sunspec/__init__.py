@@ -1,0 +1,1 @@
+"""Inverters that are driven through SunSpec models."""
