@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark lab-faults lab-intervals
 
 demo: $(VENV)/.installed
 	$(BIN)/lineid-lab demo
@@ -17,6 +17,12 @@ lint: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.benchmarks
+
+lab-faults: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.lab.outside.sweep
+
+lab-intervals: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.lab.outside.intervals
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

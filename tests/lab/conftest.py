@@ -1,10 +1,12 @@
 import gc
+from contextlib import ExitStack, closing
 
 import pytest
 
-pytest.register_assert_rewrite("tests.lab.labs")
+pytest.register_assert_rewrite("tests.lab.labs", "tests.lab.outside")
 
 from tests.lab.labs import rehearsal, small_campaign  # noqa: E402
+from tests.lab.outside.hurried import Hurried  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -24,3 +26,12 @@ def campaign(tmp_path_factory):
 def live(campaign, tmp_path):
     with rehearsal(campaign, tmp_path) as running:
         yield running
+
+
+@pytest.fixture
+def outside(tmp_path):
+    """Sets up the bench that shares no code with the drivers."""
+    with ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(
+            closing(Hurried(tmp_path, *arguments, **options))
+        )
