@@ -21,7 +21,7 @@ EXIT_CODES = (
 ESTIMATING = ("method", "params", "lines", "prior_std", "accuracy_class")
 READING = (
     *("layout", "meters", "match", "columns", "generation_positive", "nominal_v"),
-    *("timezone", "dayfirst", "interval", "resample", "decimal", "encoding"),
+    *("timezone", "dayfirst", "interval", "resample", "decimal", "encoding", "keep_detail"),
 )
 FLAGS = {
     "meters": "--meter NAME=PLACE",
@@ -131,6 +131,24 @@ def _restore(arguments: argparse.Namespace) -> int:
     return DONE
 
 
+def _inspect(arguments: argparse.Namespace) -> int:
+    from pp_lineid.files.atomic import write_text
+    from pp_lineid.files.nets import read_net
+    from pp_lineid.files.reader.inspection import inspect_files
+    from pp_lineid.files.reader.layout import make_layout
+
+    if arguments.write_layout and arguments.write_layout.exists():
+        raise OptionError(f"{arguments.write_layout} exists already. Give the new layout another name.")
+    options = _given(arguments, READING)
+    layout = make_layout(options.pop("layout", None), options)
+    found = inspect_files(arguments.files, read_net(arguments.net) if arguments.net else None, layout)
+    print(f"{found.text}{_flags_for(found.text)}")
+    if arguments.write_layout:
+        write_text(arguments.write_layout, found.layout)
+        print(f"Wrote {arguments.write_layout}")
+    return DONE if found.is_readable else BAD_INPUT
+
+
 def _fleet(arguments: argparse.Namespace) -> int:
     from pp_lineid.fleet import estimate_fleet
 
@@ -234,6 +252,15 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_net(command("restore", _restore, "put the recorded line values back"), must_save=True)
 
+    inspect = command(
+        "inspect", _inspect, "show what is read from files, what is set aside and what is unclear"
+    )
+    add = inspect.add_argument
+    add("files", nargs="+", metavar="FILE", help="readings: files, archives, a folder or a pattern")
+    add("--net", type=Path, help="place the meters in this net, and check their voltages against it")
+    add("--write-layout", type=Path, metavar="TOML", help="write a layout file with the open questions")
+    _add_reading(inspect)
+
     fleet = command("fleet", _fleet, "estimate many feeders and rank them; a second run skips what is done")
     fleet.add_argument("source", type=Path, metavar="SOURCE", help="a folder of feeders, or a manifest")
     fleet.add_argument("-o", "--out", type=Path, required=True, metavar="FOLDER", help="for the results")
@@ -264,7 +291,11 @@ def _add_options(parser: argparse.ArgumentParser, *, with_lines: bool) -> None:
     add("--prior-std", type=_doubt, metavar="SHARE", help="doubt about the record (default 0.3), or none")
     add("--accuracy-class", type=float, metavar="PERCENT", help="of the meters (default 0.5)")
     add("--option", metavar="NAME=VALUE", help="one of the method's own options; repeat for more", **pairs)
+    _add_reading(parser)
 
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    pairs: dict[str, Any] = {"type": _pair, "action": "append"}
     about = "Most files need none of these. A message names the one that is needed."
     add = parser.add_argument_group("reading", about, argument_default=argparse.SUPPRESS).add_argument
     add("--layout", type=Path, metavar="TOML", help="a file that holds any of the following")
@@ -279,3 +310,8 @@ def _add_options(parser: argparse.ArgumentParser, *, with_lines: bool) -> None:
     add("--resample", metavar="15min", help="average the readings over intervals of this length")
     add("--decimal", metavar="MARK", help="a point or a comma")
     add("--encoding", help="of text files, like cp1250")
+    add(
+        "--keep-detail",
+        action=argparse.BooleanOptionalAction,
+        help="keep all phases, meters and stamps apart",
+    )

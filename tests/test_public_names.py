@@ -31,7 +31,7 @@ PUBLIC = {
         "line_matrices": "net",
         "read_measurements": (
             "source net * layout meters match columns generation_positive nominal_v timezone dayfirst "
-            "interval resample decimal encoding"
+            "interval resample decimal encoding keep_detail"
         ),
         "read_net": "path",
         "restore_line_params": "net",

@@ -9,6 +9,8 @@ import pandas as pd
 
 from pp_lineid.errors import OptionError
 from pp_lineid.files.reader.layout import make_layout
+from pp_lineid.files.reader.words.meanings import SHIFTS, meaning_of
+from pp_lineid.files.reader.words.spelling import words_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -30,17 +32,19 @@ def read_measurements(
     resample: str | timedelta | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    keep_detail: bool | None = None,
 ) -> pd.DataFrame:
     """Read meter data into the standard table, in pandapower's units and signs.
 
     Most files need no argument. Whatever was inferred or left out is said in `table.attrs["notes"]`; what
-    cannot be inferred raises a `MeasurementError` that names the argument to give.
+    cannot be inferred raises one `MeasurementError` with all open questions and their possible answers.
 
     Parameters
     ----------
     source
-        A DataFrame; a CSV, xlsx or Parquet file; a folder, zip or pattern of them; pandapower's OutputWriter,
-        its `output` or its folder; or a list of these. A dict's keys name each table's meter or quantity.
+        A DataFrame; a CSV, xlsx, Parquet, NEM12, MSCONS, P1 or PRIME file; a folder, archive or pattern of
+        them; pandapower's OutputWriter, its `output` or its folder; or a list of these. A dict's keys name
+        each table's meter or quantity.
     net
         The net whose buses and loads the meters are matched to. It is not changed.
     layout
@@ -68,6 +72,8 @@ def read_measurements(
         "." or ",".
     encoding
         Of text files without a byte-order mark, such as "cp1250".
+    keep_detail
+        Keep each phase's and each meter's voltages and each meter's own stamps, and give every known window.
     """
     settings = make_layout(
         layout,
@@ -83,6 +89,7 @@ def read_measurements(
             "resample": resample,
             "decimal": decimal,
             "encoding": encoding,
+            "keep_detail": keep_detail,
         },
     )
     if not (isinstance(net, Mapping) and isinstance(net.get("bus"), pd.DataFrame)):
@@ -98,7 +105,7 @@ def read_measurements(
 
 
 def _is_standard_already(source: Any) -> bool:
-    """Judged by the columns' names and types alone, since the table may have ten million rows."""
+    """Judged by the columns' names and types and by the kinds of reading: it may have ten million rows."""
     if not isinstance(source, pd.DataFrame) or not source.columns.is_unique or "unit" in source:
         return False
     kinds = {name: dtype.kind for name, dtype in source.dtypes.items()}
@@ -110,4 +117,14 @@ def _is_standard_already(source: Any) -> bool:
         "value": "fiu",
     }
     is_typed = all(kinds.get(name, "?") in allowed for name, allowed in required.items())
-    return is_typed and kinds.get("std_dev", "f") in "fiu"
+    if not is_typed or any(
+        kinds.get(name, "f") not in "fiu" for name in ("std_dev", "window_s", "accuracy_class")
+    ):
+        return False
+    try:
+        others = set(source["measurement_type"].unique()) - {"v", "va", "p", "q", "i"}
+    except TypeError:  # cells that are lists
+        return False
+    return not any(
+        (meaning := meaning_of(words_of(str(kind)))) and meaning.quantity in SHIFTS for kind in others
+    )

@@ -12,9 +12,10 @@ import pandas as pd
 from pp_lineid.errors import OptionError, listed
 from pp_lineid.files.nets import NET_SUFFIXES, PICKLE_SUFFIXES
 from pp_lineid.files.reader.containers.cells import frame_cells
-from pp_lineid.files.reader.containers.sources import READING_SUFFIXES, Opener
-from pp_lineid.files.reader.meaning.vocabulary import Glossary, text_of
+from pp_lineid.files.reader.containers.opener import Opener
+from pp_lineid.files.reader.containers.signatures import holds_readings
 from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.words.spelling import text_of
 
 LAYOUT_NAME = "layout.toml"
 SUMMARIES = ("feeders.csv", "lines.csv")
@@ -71,13 +72,9 @@ def _entries(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
 
 
-def _is_reading(path: Path) -> bool:
-    return path.suffix.lower() in READING_SUFFIXES
-
-
 def _is_named_reading(path: Path) -> bool:
     is_named = path.name.lower().startswith(("measurements", "readings"))
-    return is_named and (_is_reading(path) or path.suffix.lower() == ".zip" or path.is_dir())
+    return is_named and (holds_readings(path) or path.suffix.lower() == ".zip" or path.is_dir())
 
 
 def _is_net(path: Path) -> bool:
@@ -95,7 +92,7 @@ def _holds_only_results(folder: Path, out: Path, *, may_be_readings: bool) -> bo
     if any(_is_net(path) or path.suffix.lower() == ".json" or _is_named_reading(path) for path in entries):
         return False
     ours = SUMMARIES if (folder / "feeders").is_dir() else ()
-    tables = [path for path in entries if _is_reading(path) or path.name.startswith("res_")]
+    tables = [path for path in entries if holds_readings(path) or path.name.startswith("res_")]
     return not may_be_readings or all(path.name in ours for path in tables)
 
 
@@ -107,7 +104,7 @@ def _from_folder(folder: Path, out: Path, shared: Path | None) -> list[Feeder]:
     readings, others = defaultdict(list), []
     for path in entries:
         is_folder = path.is_dir()
-        if not is_folder and not _is_reading(path):
+        if not is_folder and not holds_readings(path):
             continue
         ends = [cut.start() for cut in re.finditer(r"[._ -]|$", path.name)]
         owner = next((path.name[:end] for end in reversed(ends) if path.name[:end] in nets), None)
@@ -149,7 +146,7 @@ def _from_subfolder(folder: Path, out: Path, shared_layout: Path | None) -> Feed
     others = [path for path in entries if path not in (*nets, *results)]
     readings = list(filter(_is_named_reading, others))
     if not readings:
-        readings = [path for path in others if _is_reading(path)]
+        readings = [path for path in others if holds_readings(path)]
         if any(path.name.startswith("res_") and path.is_dir() for path in others):
             readings = [folder]
     return Feeder(folder.name, candidates[0], tuple(readings), _layout_in(folder, shared_layout))
@@ -160,7 +157,7 @@ def _from_manifest(manifest: Path | pd.DataFrame, base: Path, shared: Path | Non
     if isinstance(manifest, pd.DataFrame):
         cells = frame_cells(manifest, "The manifest", "")
     else:
-        cells = Opener(None, (), Glossary({}), notes := Notes()).tables(manifest)[0]
+        cells = Opener(notes=(notes := Notes())).first_table(manifest)
         if lost := [note for note in notes.sentences() if "fields" in note]:
             raise OptionError(f"The manifest is damaged. {lost[0]}")
     columns = {header.lower(): column for header, column in zip(cells.headers, cells.columns, strict=True)}

@@ -10,6 +10,7 @@ import pandas as pd
 from pp_lineid.files.measurements import read_measurements
 
 PHASE_V = 400 / np.sqrt(3)
+DAY = "2025-05-13"
 TIMES = pd.date_range("2025-05-13 08:00", periods=4, freq="15min")
 BUS_OF = {"Müller 1": 4, "Farm": 7}
 READINGS = pd.DataFrame(
@@ -94,3 +95,21 @@ SHAPES = {
 def series(times=TIMES, meter="Farm", **columns):
     """One meter's rows; `p_kw=[...]` is a column of that name."""
     return pd.DataFrame({"time": times, "meter": meter, **columns})
+
+
+def found(table):
+    """By `time kind[phase][@bus]`, in V, kW and kvar. The time is short on the usual day, with Z in UTC."""
+    readings = {}
+    for row in table.itertuples():
+        time = str(row.time)
+        time = time[:19].removesuffix(":00") + "Z" * time.endswith("+00:00")
+        key = f"{time.removeprefix(DAY).strip()} {row.measurement_type}{getattr(row, 'phase', None) or ''}"
+        scale = {"v": PHASE_V, "va": 1}.get(row.measurement_type, 1e3)
+        readings[key + f"@{row.element}" * (row.element != 7)] = row.value * scale
+    assert len(readings) == len(table)
+    return readings
+
+
+def read_text(tmp_path, text, name="Farm.csv", **options):
+    (tmp_path / name).write_bytes(text.encode())
+    return read(tmp_path / name, **options)

@@ -41,9 +41,13 @@ def test_a_full_standard_table_reads_back_with_no_note(tmp_path, suffix):
             "element_type": ["bus", "bus", "ext_grid", "trafo"],
             "element": [4, 4, 0, 99],
             "side": [None, None, None, "lv"],
-            "phase": ["a", None, "c", None],
+            "phase": ["ab", None, "?", None],
+            "meter": ["007", "Head", None, "head"],
             "value": [1.01, -150.0, -1e-7, 0.25],
             "std_dev": [0.001, np.nan, 1e-9, 0.01],
+            "window_s": [600, 0, np.nan, 0.2],
+            "stamp": ["end", None, None, "start"],
+            "accuracy_class": [0.5, np.nan, 1, 0.2],
         }
     )
     write_table(source, tmp_path / f"a.{suffix}")

@@ -7,6 +7,7 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 from pp_lineid.errors import MeasurementError
+from pp_lineid.files.measurements import read_measurements
 from tests.files.exports import TIMES, notes, read, small_net, values
 
 LOADS_MW = [0.002, 50.0, 0.006]
@@ -87,6 +88,25 @@ def test_a_log_written_in_parts(tmp_path):
     pd.DataFrame({7: [1.01, 0, 0]}).to_csv(tmp_path / "res_bus" / "vm_pu_81.25.csv", sep=";")
     pd.DataFrame({7: [0, 0, 1.03]}).to_csv(tmp_path / "res_bus" / "vm_pu.csv", sep=";")
     assert values(read(tmp_path), "v") == [1.01, 1.03]
+
+
+@pytest.mark.parametrize("form", ["writer", ".csv", ".json"])
+@pytest.mark.parametrize("buses", [[0, 1, 9, 4, 7], [0, 1, 4, 2, 3]])
+def test_a_batch_numbers_its_columns_from_zero_whatever_the_indices(tmp_path, form, buses):
+    net = small_net()
+    pp.toolbox.reindex_buses(net, dict(zip(net.bus.index, buses, strict=True)))
+    pp.toolbox.reindex_elements(net, "line", [2, 0, 5])
+    profile = DFData(pd.DataFrame({0: [0.002, 0.03]}))
+    ConstControl(net, "load", "p_mw", [0], data_source=profile, profile_name=[0])
+    logged = [("res_bus", "vm_pu"), ("res_line", "i_to_ka")]
+    writer = OutputWriter(net, range(2), str(tmp_path), form.replace("writer", ".p"), log_variables=logged)
+    run_timeseries(net, range(2), verbose=False, numba=False)
+    assert list(writer.output["res_bus.vm_pu"]) == list(range(5))
+    table = read_measurements(writer if form == "writer" else tmp_path, net)
+    pp.runpp(net, numba=False)
+    last = table[table.time == 1].set_index(["measurement_type", "element"]).value
+    assert last["v"].to_dict() == pytest.approx(net.res_bus.vm_pu.to_dict(), abs=1e-6)
+    assert last["i"].to_dict() == pytest.approx(net.res_line.i_to_ka.to_dict(), abs=1e-6)
 
 
 def test_a_log_without_readings():

@@ -164,7 +164,7 @@ def test_phases_in_a_column_and_a_total_beside_them():
     assert dict(zip(table.phase, table.value, strict=True)) == pytest.approx(
         {"a": 1e-3, "b": 2e-3, "c": 3e-3}
     )
-    assert "Totals" in notes(table)
+    assert "Set aside as totals" in notes(table)
 
 
 def test_phase_voltages_with_only_a_total_power_are_averaged():
@@ -189,8 +189,7 @@ def test_tariffs_in_a_column_are_not_phases():
 
 def test_quadrants_are_not_taken_for_phases():
     rows = series(q1_kvar=3.0, q4_kvar=1.0)
-    with pytest.raises(MeasurementError, match="quadrants"):
-        read(rows)
+    assert values(read(rows), "q") == pytest.approx([0.002] * 4)
     assert values(read(rows, columns={"Q1": "Q import", "Q4": "Q export"}), "q") == pytest.approx([0.002] * 4)
 
 

@@ -32,6 +32,7 @@ class Layout:
     resample: pd.Timedelta | None = None
     decimal: str | None = None
     encoding: str | None = None
+    keep_detail: bool = False
 
 
 LAYOUT_KEYS = tuple(option.name for option in fields(Layout))
@@ -103,6 +104,7 @@ CHECKS: dict[str, tuple[Any, str]] = {
     "nominal_v": (lambda value: _provided(0 < value < float("inf"), float(value)), "a voltage in V"),
     "timezone": (_zone, 'a zone such as "Europe/Brussels", "UTC" or "+01:00"'),
     "dayfirst": FLAG,
+    "keep_detail": FLAG,
     "interval": DURATION,
     "resample": DURATION,
     "decimal": (lambda value: _provided(value in (".", ","), value), '"." or ","'),

@@ -5,8 +5,14 @@ from pp_lineid.readings.model import MOST_READINGS
 
 MOST_COLUMNS = 50_000
 MOST_TEXT_BYTES = 8 * 2**30
+MOST_LINE_BYTES = 2**23
+MOST_MESSAGE_BYTES = 2**29  # of a file in an interchange format
 MOST_WORKBOOK_BYTES = 2**30  # unpacked
 MOST_WORKBOOK_CELLS = 25_000_000
+MOST_MEMBERS = 20_000  # of an archive, with those of the archives in it
+MOST_NESTING = 3  # archives within archives
+MOST_PACKING = 200  # readings pack up to about 50-fold
+LOOSELY_PACKED_BYTES = 2**28  # up to here, any packing is taken
 LABEL_COLUMNS = 12  # the most that a table spends on time, meter, unit and the like
 
 

@@ -1,139 +1,77 @@
-"""CSV and its relatives: the encoding, the separator and the header are found from the file."""
+"""CSV and its relatives: the separator and the header are found from the file."""
 
-import codecs
 import csv
-import gzip
-import io
+import shutil
+import tempfile
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
-from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.containers.cells import HEAD_ROWS, Cells, NoReadingsError, find_header
-from pp_lineid.files.reader.meaning.vocabulary import Glossary
+from pp_lineid.files.reader.containers.cells import NUMBER, Cells, NoReadingsError
+from pp_lineid.files.reader.containers.headers import (
+    HEAD_ROWS,
+    HOLDS_TIME,
+    Header,
+    count_readings,
+    find_header,
+    may_be_header,
+    time_position,
+)
+from pp_lineid.files.reader.containers.ragged import read_ragged
+from pp_lineid.files.reader.containers.text import Text
 from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.words.glossary import Glossary
 
-SEPARATORS = "\t;|,"  # on a tie the comma loses: it may be the decimal mark
-BLOCK_BYTES = 2**23
-CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "gbk", "cp932", "cp949", "cp950")
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+SEPARATORS = "\t;|,"
 
 
-def _as_cp1252(error: Any) -> tuple[str, int]:
-    """For bytes that are not UTF-8, be they a whole file's or one pasted letter."""
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+class Outline(NamedTuple):
+    text: Text
+    separator: str
+    header: Header
+    n_head_lines: int
+    rows: list[list[str]]  # the first few below the header
+    n_readings: int
 
 
-codecs.register_error("pp_lineid.cp1252", _as_cp1252)
+def outline_of(text: Text, glossary: Glossary) -> Outline:
+    """Refuses a file that is too large, before memory grows."""
+    name, lines, n_letters = text.path.name, list[str](), 0
+    with text.open() as file:
+        for line in islice(file, HEAD_ROWS):
+            lines.append(line)
+            if (n_letters := n_letters + len(line)) > limits.MOST_LINE_BYTES and len(lines) > 3:
+                break
+    if not any(map(str.strip, lines)):
+        raise NoReadingsError(f"{name} is empty.")
+    splits = {separator: _split(lines, separator) for separator in SEPARATORS}
+    separator = _separator(splits, glossary)
+    rows = [row for row, _ in splits[separator]]
+    limits.require_table_fits(text.n_lines, max(map(len, rows), default=0), name)
+    header = find_header(rows, glossary, name)
+    below = [row for row in rows[header.first :] if any(row)]
+    n_head_lines = splits[separator][header.first - 1][1]
+    n_readings = (text.n_lines - n_head_lines) * count_readings(header, below[0] if below else [], glossary)
+    limits.require_at_most(n_readings, limits.MOST_READINGS, "readings", name)
+    return Outline(text, separator, header, n_head_lines, below, n_readings)
 
 
-def read_delimited(
-    path: Path, encoding: str | None, names: Collection[str], glossary: Glossary, notes: Notes
-) -> Cells:
-    """Every cell as text. `names` are texts that the file may hold, which tell one code page from another."""
-    is_utf8 = _survey(path)
-    with _open(path) as file:
-        if is_utf8 and encoding is None:  # the usual case, which is never held in memory as a whole
-            file.seek(len(codecs.BOM_UTF8) if file.read(3) == codecs.BOM_UTF8 else 0)
-            return _read_cells(file, path, glossary, notes)
-        content = _as_utf8(file.read(), encoding, names, path.name, notes)
-    return _read_cells(io.BytesIO(content), path, glossary, notes)
-
-
-def _read_cells(file: IO[bytes], path: Path, glossary: Glossary, notes: Notes) -> Cells:
-    start = file.tell()
-    head = file.read(BLOCK_BYTES).decode("utf-8", "ignore")
-    lines = list(islice(io.StringIO(head, newline=""), HEAD_ROWS))
-    if not head.strip():
-        raise NoReadingsError(f"{path.name} is empty.")
-    separator = max(SEPARATORS, key=lambda candidate: _support(lines, candidate))
-    rows = _split(lines, separator)
-    headers, first = find_header([row for row, _ in rows], glossary, path.name)
-    widths = Counter(len(row) for row, _ in rows[first:] if len(row) > 1 and any(row))
-    if not widths:
-        raise NoReadingsError(f"{path.name} has a header but no rows.")
-    file.seek(start + len("".join(lines[: rows[first - 1][1]]).encode()))
-    width = widths.most_common(1)[0][0]
-    columns = _read_body(file, separator, width, path.name, notes)
-    if any(column.str.strip().ne("").any() for column in columns[len(headers) :]) or any(headers[width:]):
-        raise MeasurementError(
-            f"{path.name} has {len(headers)} headers, but {width} fields in its rows. If {separator!r} also "
-            "stands inside numbers or names, export the file with another separator or with quotes."
-        )
-    title = Path(path.name.removesuffix(".gz")).stem
-    return Cells(path.name, title, headers[:width], columns[: len(headers)], separator)
-
-
-def _open(path: Path) -> IO[bytes]:
-    return cast(IO[bytes], gzip.open(path)) if path.suffix.lower() == ".gz" else path.open("rb")
-
-
-def _survey(path: Path) -> bool:
-    """Refuse a file that is too large, block by block before memory grows, and tell whether it is UTF-8."""
-    limits.require_at_most(path.stat().st_size, limits.MOST_TEXT_BYTES, "bytes", path.name)
-    size = n_lines = n_columns = 0
-    utf8, is_utf8 = codecs.getincrementaldecoder("utf-8")("replace"), True
-    with _open(path) as file:
-        while block := file.read(BLOCK_BYTES):
-            line_ends = block.count(b"\n") or block.count(b"\r")
-            n_columns = n_columns or max(map(block.count, SEPARATORS.encode())) // (line_ends + 1) + 1
-            size, n_lines = size + len(block), n_lines + line_ends
-            if len(block) == BLOCK_BYTES and not line_ends:
-                raise MeasurementError(
-                    f"{path.name} is not a table: it has a line of over {BLOCK_BYTES:,} bytes."
-                )
-            limits.require_at_most(size, limits.MOST_TEXT_BYTES, "bytes", path.name)
-            limits.require_table_fits(n_lines, n_columns, path.name)
-            text = utf8.decode(block, final=len(block) < BLOCK_BYTES)
-            is_utf8 = is_utf8 and "\ufffd" not in text and 0 not in block[:200]
-    return is_utf8
-
-
-def _as_utf8(content: bytes, encoding: str | None, names: Collection[str], name: str, notes: Notes) -> bytes:
-    marked = next((codec for mark, codec in BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if content.startswith(codecs.BOM_UTF8):
-        content, encoding = content[len(codecs.BOM_UTF8) :], None
-    elif not marked and content[:200].count(0) > len(content[:200]) / 3:
-        marked = "utf-16-le" if content[0] else "utf-16-be"
-    if encoding := marked or encoding:
-        try:
-            return content.decode(encoding).encode()
-        except UnicodeError as error:
-            raise MeasurementError(
-                f"{name} is not text in {encoding}: {error}. Give the right encoding=."
-            ) from None
-    try:
-        content.decode()
-    except UnicodeDecodeError:
-        return _from_code_page(content, names, name, notes).encode()
-    return content
-
-
-def _from_code_page(content: bytes, names: Collection[str], name: str, notes: Notes) -> str:
-    """Take the code page in which the most names of the net appear; Western European if none does."""
-    telling = [text for text in names if not text.isascii()][:200]
-
-    def decoded(part: bytes, page: str) -> str:
-        return part.decode("utf-8", "pp_lineid.cp1252") if page == "cp1252" else part.decode(page, "replace")
-
-    def found(page: str) -> int:
-        text = decoded(content[: 2**20], page)
-        return sum(name in text for name in telling)
-
-    page = max(("cp1252", *CODE_PAGES), key=found)
-    notes.add(f"Not UTF-8, so read as {page}: {{items}}. If names come out wrong, give encoding=.", name)
-    return decoded(content, page)
+def read_delimited(outline: Outline, glossary: Glossary, notes: Notes) -> list[Cells]:
+    """Every cell as text. Arrow reads a plain table; any other file is read row by row."""
+    text, separator, header = outline[:3]
+    columns = _read_plain(outline)
+    if columns is None:
+        return read_ragged(text, separator, glossary, notes)
+    return [Cells(text.path.name, text.path.stem, header.names, columns, separator, header.above)]
 
 
 def _split(lines: list[str], separator: str) -> list[tuple[list[str], int]]:
@@ -145,33 +83,62 @@ def _split(lines: list[str], separator: str) -> list[tuple[list[str], int]]:
         return []
 
 
-def _support(lines: list[str], separator: str) -> int:
-    """How many rows the separator cuts into the same number of fields."""
-    widths = Counter(len(row) for row, _ in _split(lines, separator) if len(row) > 1)
-    return max(widths.values(), default=0)
+def _separator(splits: dict[str, list[tuple[list[str], int]]], glossary: Glossary) -> str:
+    """The one that cuts most rows and sets a header for the time apart. A comma may be the decimal mark."""
+    cut = {separator: [row for row, _ in rows if len(row) > 1] for separator, rows in splits.items()}
+    most = max(map(len, cut.values()))
+
+    def support(separator: str) -> tuple[bool, bool, bool, int]:
+        rows = cut[separator]
+        names_time = any(time_position(row, glossary) is not None for row in rows[:-1] if may_be_header(row))
+        n_alike = max(Counter(map(len, rows)).values(), default=0)
+        return 2 * len(rows) >= most, names_time, separator != "," and len(rows) >= 0.8 * most, n_alike
+
+    return max(cut, key=support)
 
 
-def _read_body(body: IO[bytes], separator: str, width: int, name: str, notes: Notes) -> list[pd.Series]:
-    ragged: list[str] = []
+def _read_plain(outline: Outline) -> list[pd.Series] | None:
+    """None unless every row has the header's width and a time."""
+    names = outline.header.names
+    if not outline.rows or any(len(row) != len(names) for row in outline.rows):
+        return None
+    # Labels and times repeat, so each is kept once: a year has ten million rows.
+    is_label = [bool(cell) and not NUMBER.fullmatch(cell.strip()) for cell in outline.rows[0]]
+    kinds = [pa.dictionary(pa.int32(), pa.string()) if label else pa.string() for label in is_label]
+    fields = [str(position) for position in range(len(names))]
+    with _utf8_body(outline) as body:
+        try:
+            table = pyarrow.csv.read_csv(
+                body,
+                pyarrow.csv.ReadOptions(
+                    column_names=fields, block_size=limits.MOST_LINE_BYTES, use_threads=False
+                ),
+                pyarrow.csv.ParseOptions(delimiter=outline.separator, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(column_types=dict(zip(fields, kinds, strict=True))),
+            )
+        except pa.ArrowInvalid:
+            return None
+    time_at = outline.header.time_at
+    for chunk in [] if time_at is None else table.column(time_at).chunks:
+        times = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
+        if len(times) and not pc.all(pc.match_substring_regex(times, HOLDS_TIME)).as_py():
+            return None
+    return [
+        column.to_pandas() if label else pd.Series(pd.arrays.ArrowExtensionArray(column))
+        for column, label in zip(table.columns, is_label, strict=True)
+    ]
 
-    def skip(row: Any) -> str:
-        if row.text.strip(f"{separator} \t`\x1a\x00"):
-            ragged.append(row.text)
-        return "skip"
 
-    fields = [str(position) for position in range(width)]
-    table = pyarrow.csv.read_csv(
-        body,
-        pyarrow.csv.ReadOptions(column_names=fields, block_size=BLOCK_BYTES, use_threads=False),
-        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, invalid_row_handler=skip),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string())),
-    )
-    if swallowed := next((text for text in ragged if text.count("\n") > 1), None):
-        raise MeasurementError(f"{name} has a quote that is never closed, in the row {swallowed[:60]!r}.")
-    if ragged:
-        notes.count(
-            "Rows with too few or too many fields were left out: {n}, such as {items}.",
-            len(ragged),
-            f"{ragged[0][:60]!r} in {name}",
-        )
-    return [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in table.columns]
+@contextmanager
+def _utf8_body(outline: Outline) -> Iterator[pa.NativeFile]:
+    """The rows below the header, in the one encoding that Arrow reads by itself."""
+    text = outline.text
+    with text.open() as file, tempfile.TemporaryDirectory() as folder:
+        head = "".join(islice(file, outline.n_head_lines))
+        path, start = text.path, len(head.encode(text.encoding)) if text.is_utf8 else 0
+        if not text.is_utf8:
+            with (path := Path(folder, "body")).open("w", encoding="utf-8", newline="") as copy:
+                shutil.copyfileobj(file, copy)
+        with pa.OSFile(str(path)) as body:
+            body.seek(start)
+            yield body

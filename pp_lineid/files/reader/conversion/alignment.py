@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_lineid.files.reader.conversion.units import USUAL_STEPS, spoken
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meaning.shapes import Recording
+from pp_lineid.files.reader.meaning.recording import Recording
 from pp_lineid.files.reader.notes import Notes
 
 MOST_SHIFT = 0.25  # of a step; any further, and it is unclear which step a reading belongs to
@@ -17,6 +17,8 @@ NEARLY_ALL = 0.95
 
 def aligned(recordings: list[Recording], layout: Layout, notes: Notes) -> list[Recording]:
     """Only series with the same step are aligned with each other."""
+    if layout.keep_detail:
+        return recordings
     recordings, by_step = list(recordings), defaultdict(list)
     for at, recording in enumerate(recordings):
         if step := _usual_step(recording.values.index):

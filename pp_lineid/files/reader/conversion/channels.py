@@ -8,16 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.files.reader.conversion.alignment import aligned
-from pp_lineid.files.reader.conversion.registers import (
-    POWERS,
-    Readings,
-    read_meter,
-    reversed_powers,
-    side_by_side,
-)
+from pp_lineid.files.reader.conversion.choices import LONE, POWERS
+from pp_lineid.files.reader.conversion.netting import side_by_side
+from pp_lineid.files.reader.conversion.physics import Readings
+from pp_lineid.files.reader.conversion.registers import MeterReader, reversed_powers
+from pp_lineid.files.reader.conversion.windows import Window
 from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.meaning.meters import GENERATORS, LOADS, Place, key_of
-from pp_lineid.files.reader.meaning.shapes import Recording
+from pp_lineid.files.reader.meaning.recording import Recording
 from pp_lineid.files.reader.notes import Notes
 
 if TYPE_CHECKING:
@@ -33,43 +31,68 @@ class Channel(NamedTuple):
     element: int
     side: str | None = None
     phase: str | None = None
+    meter: str | None = None
+
+    @property
+    def source(self) -> "Channel":
+        """What its windows are kept under."""
+        return self._replace(phase=None)
 
 
 class Meter(NamedTuple):
     label: str
     place: Place
     readings: Readings
+    windows: dict[str, list[Window]]
+    name: str
+
+
+def read_meters(
+    recordings: list[Recording], places: dict[str, Place], net: "pandapowerNet", layout: Layout, notes: Notes
+) -> list[Meter]:
+    """Empties `recordings`, so that a year's readings are not held twice."""
+    placed = aligned([recording for recording in recordings if recording.label in places], layout, notes)
+    # A counter is read at an instant, so its rise can take whichever stamp the voltages have.
+    ends = [recording.stamped_at_end for recording in placed if recording.meaning.quantity == "v"]
+    rise_at_end = any(ends or [recording.stamped_at_end for recording in placed])
+    meters, groups = [], list(_by_meter(placed, places))
+    recordings.clear()
+    del placed
+    for own in groups:
+        label, place = own[0].label, places[own[0].label]
+        reader = MeterReader(place, float(net.bus.vn_kv[place.bus]), layout, notes, rise_at_end=rise_at_end)
+        meters.append(
+            Meter(repr(label), place, reader.read(own), reader.windows, f"{label} {own[0].identity}".strip())
+        )
+        own.clear()
+    return meters
 
 
 def to_channels(
-    recordings: list[Recording], places: dict[str, Place], net: "pandapowerNet", layout: Layout, notes: Notes
-) -> dict[Channel, pd.Series]:
-    recordings = aligned([recording for recording in recordings if recording.label in places], layout, notes)
-    # A counter is read at an instant, so its rise can take whichever stamp the voltages have.
-    voltages = [recording for recording in recordings if recording.meaning.quantity == "v"]
-    rise_at_end = any(recording.stamped_at_end for recording in voltages or recordings)
-    meters = []
-    for own in _by_meter(recordings, places):
-        place = places[own[0].label]
-        readings = read_meter(
-            own, place, float(net.bus.vn_kv[place.bus]), layout, notes, rise_at_end=rise_at_end
-        )
-        meters.append(Meter(repr(own[0].label), place, readings))
+    meters: list[Meter], net: "pandapowerNet", layout: Layout, notes: Notes
+) -> tuple[dict[Channel, pd.Series], dict[Channel, list[Window]]]:
     at_bus = Counter(meter.place.bus for meter in meters)
     meters = [_with_true_place(meter, at_bus[meter.place.bus] == 1, net, notes) for meter in meters]
-    parts = defaultdict(list)
-    for label, place, readings in _with_signed_supplies(meters, net, notes):
-        for (quantity, phase), values in readings.items():
+    n_voltages = Counter(meter.place.bus for meter in meters if "v" in meter.windows)
+    parts, windows = defaultdict(list), defaultdict[Channel, list[Window]](list)
+    for meter in _with_signed_supplies(meters, net, notes):
+        place, channels = meter.place, {}
+        for (quantity, phase), values in meter.readings.items():
             if quantity in ("v", "va"):
-                parts[Channel(quantity, "bus", place.bus, None, phase)].append(values)
+                name = meter.name if layout.keep_detail and n_voltages[place.bus] > 1 else None
+                channels[quantity] = Channel(quantity, "bus", place.bus, None, phase, name)
             elif quantity in POWERS or place.side:
-                channel = Channel(quantity, place.element_type, place.element, place.side, phase)
-                parts[channel].append(-values if place.element_type in GENERATORS else values)
+                channels[quantity] = Channel(quantity, place.element_type, place.element, place.side, phase)
+                values = -values if place.element_type in GENERATORS else values
             else:
                 notes.add(
-                    "Currents are used only at a line's or transformer's end, so not at {items}.", label
+                    "Currents are used only at a line's or transformer's end, so not at {items}.", meter.label
                 )
-    return {channel: _joined(channel, series, notes) for channel, series in parts.items()}
+                continue
+            parts[channels[quantity]].append(values)
+        for quantity, channel in channels.items():
+            windows[channel.source] += meter.windows[quantity]
+    return {channel: _joined(channel, series, notes) for channel, series in parts.items()}, windows
 
 
 def _by_meter(recordings: list[Recording], places: dict[str, Place]) -> Iterable[list[Recording]]:
@@ -93,7 +116,7 @@ def _active_power(meters: Iterable[Meter]) -> pd.Series:
 
 def _with_true_place(meter: Meter, is_alone: bool, net: "pandapowerNet", notes: Notes) -> Meter:
     """A meter's name gives its bus or load, but what its power covers depends on what else is there."""
-    label, place, readings = meter
+    label, place, readings = meter[:3]
     active = [values for key, values in readings.items() if key[0] == "p" and values.any()]
     if not active or place.side:
         return meter
@@ -171,11 +194,20 @@ def _mean(series: list[pd.Series], channel: Channel, *, skipna: bool = True) -> 
     return frame.mean(axis=1, skipna=skipna).dropna()
 
 
+def with_lone_phases(
+    channels: dict[Channel, pd.Series], notes: Notes, *, has_phases: bool
+) -> dict[Channel, pd.Series]:
+    """A single-phase meter's phase is unknown in a table of phases, and of no account in a balanced one."""
+    parts = defaultdict(list)
+    for channel, values in channels.items():
+        parts[
+            channel._replace(phase="?" if has_phases else None) if channel.phase == LONE else channel
+        ].append(values)
+    return {channel: _joined(channel, series, notes) for channel, series in parts.items()}
+
+
 def with_phases_as_powers_have(channels: dict[Channel, pd.Series], notes: Notes) -> dict[Channel, pd.Series]:
     """Many meters give each phase's voltage but only the total power. Then the voltages are averaged."""
-    powers = [channel for channel in channels if channel.measurement_type == "p"]
-    if not powers or any(channel.phase for channel in powers):
-        return channels
     combined, phases = {}, defaultdict(list)
     for channel, values in channels.items():
         if channel.phase is None:
@@ -183,7 +215,10 @@ def with_phases_as_powers_have(channels: dict[Channel, pd.Series], notes: Notes)
         elif channel.measurement_type == "va":
             notes.add("Angles of single phases were left out, since no power is given by phase.")
         else:
-            notes.add("Readings of single phases were combined, since no active power is given by phase.")
+            notes.add(
+                "Readings of single phases were combined, since no active power is given by phase. "
+                "keep_detail=True keeps them."
+            )
             phases[channel._replace(phase=None)].append(values)
     for channel, series in phases.items():
         scale = len(series) if channel.measurement_type == "q" else 1

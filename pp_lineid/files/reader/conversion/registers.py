@@ -1,217 +1,196 @@
 """One meter's registers, made into one series for each quantity and phase."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import replace
-from functools import reduce
-from typing import NamedTuple
+from itertools import combinations
 
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader.conversion import units
-from pp_lineid.files.reader.conversion.power_factor import reactive_power
+from pp_lineid.files.reader.conversion import physics
+from pp_lineid.files.reader.conversion.angles import with_angles_told
+from pp_lineid.files.reader.conversion.choices import POWERS, chosen
+from pp_lineid.files.reader.conversion.energy import are_counters, to_power
+from pp_lineid.files.reader.conversion.netting import netted, side_by_side
+from pp_lineid.files.reader.conversion.physics import Readings
+from pp_lineid.files.reader.conversion.power_factor import from_angle, from_apparent, reactive_power
+from pp_lineid.files.reader.conversion.units import kv_per_unit, voltage_base
+from pp_lineid.files.reader.conversion.windows import Window, window_of
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meaning.meters import Place
-from pp_lineid.files.reader.meaning.shapes import Recording
-from pp_lineid.files.reader.meaning.vocabulary import UNITS, Meaning
+from pp_lineid.files.reader.meaning.meters import GENERATORS, Place
+from pp_lineid.files.reader.meaning.recording import Recording
 from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.words.meanings import SHIFTS
+from pp_lineid.files.reader.words.vocabulary import PAIRS, UNITS
 
-POWERS = ("p", "q")
-OFTEN = 0.2
-Readings = dict[tuple[str, str | None], pd.Series]  # by quantity and phase
-
-
-class Register(NamedTuple):
-    is_energy: bool
-    direction: str | None
-    tariff: str | None
+Key = tuple[str, str | None]  # quantity and phase
 
 
-def read_meter(
-    recordings: list[Recording],
-    place: Place,
-    vn_kv: float,
-    layout: Layout,
-    notes: Notes,
-    *,
-    rise_at_end: bool,
-) -> Readings:
-    """In pandapower's units, with consumption positive. `rise_at_end` says how counters are stamped."""
-    label = repr(recordings[0].label)
-    _check_unknown_words(recordings, notes)
-    for recording in recordings:
-        if recording.meaning.quantity == "pf" and recording.values.abs().median() > 100:
-            notes.add("These hold no power factor, from 0 to 1 or in per cent: {items}.", recording.where)
-    energies = [recording for recording in recordings if _is_energy(recording)]
-    cumulative = units.is_cumulative([energy for energy in energies if not energy.meaning.counting])
-    found: dict[tuple[str, str | None], dict[Register, list[pd.Series]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
-    for recording in recordings:
-        meaning = recording.meaning
-        counts_up = meaning.counting == "cumulative" if meaning.counting else cumulative
-        stamped = replace(recording, stamped_at_end=rise_at_end) if counts_up else recording
-        values = _in_pandapower_units(stamped, vn_kv, counts_up, layout, notes)
-        is_signed = meaning.quantity in POWERS and not meaning.direction and not place.side
-        register = Register(_is_energy(recording), meaning.direction, meaning.tariff)
-        found[meaning.quantity, meaning.phase or place.phase][register].append(
-            -values if is_signed and layout.generation_positive else values
-        )
-    readings: Readings = {}
-    for (quantity, phase), registers in found.items():
-        if phase == "between" and quantity == "v" and sum(other == "v" for other, _ in found) == 1:
-            every = pd.concat([values for parts in registers.values() for values in parts])
-            readings["v", None] = every[every > 0].groupby(level=0).mean()
-            notes.add("Voltages between phases were averaged into one balanced reading at {items}.", label)
-        elif phase == "between":
-            notes.add("Readings between two phases were left out at {items}.", label)
-        elif phase is None and all((quantity, each) in found for each in "abc"):
-            notes.add("Totals were left out where each phase has a reading of its own: {items}.", label)
-        else:
-            distinct = {register: _one_per_time(parts, label, notes) for register, parts in registers.items()}
-            readings[quantity, phase] = _netted(distinct, label, notes)
-    readings = _without_power_factors(readings, label, notes)
-    readings = {key: _resampled(values, key[0], layout) for key, values in readings.items()}
-    readings = {key: values for key, values in readings.items() if len(values)}
-    return reversed_powers(readings) if place.reversed else readings
+class MeterReader:
+    """`rise_at_end` says how counters are stamped."""
+
+    def __init__(
+        self, place: Place, vn_kv: float, layout: Layout, notes: Notes, *, rise_at_end: bool
+    ) -> None:
+        self._place, self._vn_kv, self._layout, self._notes = place, vn_kv, layout, notes
+        self._rise_at_end, self._is_to_neutral = rise_at_end, False
+        self._found: dict[Key, list[Recording]] = defaultdict(list)
+        self.windows: dict[str, list[Window]] = defaultdict(list)  # by quantity
+
+    def read(self, recordings: list[Recording]) -> Readings:
+        """In pandapower's units, with consumption positive."""
+        notes, layout, label = self._notes, self._layout, repr(recordings[0].label)
+        recordings = with_angles_told(chosen(recordings, self._place.phase, notes), self._place, notes)
+        energies = [recording for recording in recordings if recording.meaning.is_energy]
+        for recording in recordings:
+            notes.take(recording.table, recording.name, recording.meaning.in_full())
+            if (
+                recording.meaning.quantity == "p"
+                and self._place.element_type not in GENERATORS
+                and not (self._place.reversed or layout.generation_positive)
+            ):
+                physics.check_for_generation(recording, notes)
+        converted = [
+            self._converted(recording) for recording in recordings if not recording.meaning.is_energy
+        ]
+        for recording, is_counter in zip(energies, are_counters(energies, notes), strict=True):
+            stamped = replace(recording, stamped_at_end=self._rise_at_end) if is_counter else recording
+            converted.append(to_power(self._converted(stamped), is_counter, layout, notes))
+        for recording in converted:
+            meaning = recording.meaning
+            if (
+                meaning.quantity in POWERS
+                and not meaning.direction
+                and not self._place.side
+                and layout.generation_positive
+            ):
+                recording = replace(recording, values=-recording.values)
+            self._found[meaning.quantity, meaning.phase].append(recording)
+        readings: Readings = {}
+        for key, own in self._found.items():
+            own = _of_one_interval(own, notes)
+            readings[key] = netted(own, notes, is_resampled=layout.resample is not None)
+            self.windows[key[0]] += map(window_of, own)
+        readings = self._with_powers(self._without_pairs(readings, label), label)
+        readings = {key: self._resampled(values, key[0]) for key, values in readings.items() if len(values)}
+        readings = {key: values for key, values in readings.items() if len(values)}
+        return reversed_powers(readings) if self._place.reversed else readings
+
+    def _converted(self, recording: Recording) -> Recording:
+        meaning, factor = recording.meaning, recording.meaning.scale
+        if meaning.quantity == "v":
+            where = f"The meter {recording.label!r} under {recording.where}"
+            volts = recording.values.to_numpy() * factor
+            base = voltage_base(volts, meaning.unit, self._vn_kv, self._layout, where, self._notes)
+            factor, self._is_to_neutral = factor * base.factor, base.is_to_neutral
+        elif meaning.quantity == "pf" and recording.values.abs().median() > 100:
+            self._notes.add(
+                "These hold no power factor, from 0 to 1 or in per cent: {items}.", recording.where
+            )
+        elif meaning.unit:
+            factor *= UNITS[meaning.unit].factor
+        return replace(recording, values=recording.values * factor)
+
+    def _without_pairs(self, readings: Readings, label: str) -> Readings:
+        pairs = [
+            key
+            for key in readings
+            if key[1] in PAIRS and (key[1] == "between" or not self._layout.keep_detail)
+        ]
+        if pairs:
+            every = side_by_side(readings.pop(key) for key in pairs)
+            readings["v", None] = every.where(every > 0).mean(axis=1).dropna()
+            self._notes.add(
+                "Voltages between phases were averaged into one balanced reading at {items}.", label
+            )
+        return readings
+
+    def _with_powers(self, readings: Readings, label: str) -> Readings:
+        """Power factors and phase angles become the powers that the meter does not give itself."""
+        notes, given = self._notes, {quantity for quantity, _ in readings}
+        kv = kv_per_unit(self._vn_kv, self._is_to_neutral, self._layout)
+        for phase in (phase for quantity, phase in readings if quantity == "p" and "i" in given):
+            if (apparent := physics.apparent_power(readings, phase, *kv)) is not None:
+                physics.check_against_currents(readings, apparent, phase, self._found["p", phase][0], notes)
+        others = {key: values for key, values in readings.items() if key[0] not in SHIFTS}
+        shifts = [
+            key for key in readings if key[0] == ("phi" if "phi" in given else "pf") and "q" not in given
+        ]
+        for key in shifts:
+            source, phase = self._found[key][0], key[1]
+            # A power factor does not tell which way a line's power flows.
+            has_way = key[0] == "phi" or not self._place.side or source.meaning.part == "export"
+            apparent = physics.apparent_power(readings, phase, *kv) if "p" not in given and has_way else None
+            if ("p", phase) in readings and key[0] == "pf":
+                others["q", phase] = reactive_power(readings["p", phase], readings[key], label, notes)
+            elif ("p", phase) in readings:
+                others["q", phase] = from_angle(
+                    readings["p", phase], readings[key], source.meaning, label, notes
+                )
+            elif apparent is not None:
+                name = source.key
+                powers = from_apparent(apparent, readings[key], source.meaning, name, label, notes)
+                sign = -1 if self._layout.generation_positive and not self._place.side else 1
+                others = {
+                    own: values for own, values in others.items() if own[0] != "i"
+                }  # now part of P and Q
+                others["p", phase], others["q", phase] = sign * powers[0], sign * powers[1]
+                self.windows["p"] = self.windows["i"]
+                if ("i", None) in readings:
+                    how = "three phases" if kv[1] > 1.01 * self._vn_kv else "a single phase"
+                    notes.add(
+                        f"One voltage and one current were taken as those of {how} at {{items}}.", label
+                    )
+            else:
+                notes.add(
+                    "Power factors without an active power of the same phases were left out at {items}.",
+                    label,
+                )
+            self.windows["q"] = self.windows["p"]
+        return others
+
+    def _resampled(self, values: pd.Series, quantity: str) -> pd.Series:
+        if (step := self._layout.resample) is None:
+            return values
+        if not isinstance(values.index, pd.DatetimeIndex):
+            raise MeasurementError("resample= needs time stamps, but the readings have step numbers.")
+        values = values[values > 0] if quantity == "v" else values  # zero stands for "no reading"
+        values = values.groupby(values.index.floor(step)).mean()
+        self.windows[quantity] = [
+            Window(values.index, step.total_seconds(), "start", False),
+            *self.windows[quantity],
+        ]
+        return values
 
 
 def reversed_powers(readings: Readings) -> Readings:
     return {key: -values if key[0] in POWERS else values for key, values in readings.items()}
 
 
-def side_by_side(series: Iterable[pd.Series]) -> pd.DataFrame:
-    return pd.concat(list(series), axis=1, ignore_index=True, sort=True)
-
-
-def _check_unknown_words(recordings: list[Recording], notes: Notes) -> None:
-    """A word that is not understood may be the one that tells export from import."""
-    seen: dict[Meaning, Recording] = {}
-    for recording in recordings:
-        meaning = recording.meaning
-        if meaning.unknown:
-            notes.add(
-                "Read with some words passed over: {items}.", f"{recording.where} as {meaning.describe()}"
-            )
-        other = seen.setdefault(meaning._replace(unknown=()), recording)
-        if other.meaning != meaning and other.values.index.isin(recording.values.index).any():
-            words = " ".join(meaning.unknown or other.meaning.unknown)
+def _of_one_interval(recordings: list[Recording], notes: Notes) -> list[Recording]:
+    """Daily sums beside quarter hours are not needed, and registers of different intervals do not add up."""
+    energies = [
+        each for each in recordings if each.meaning.is_energy and each.meaning.window_s and len(each.values)
+    ]
+    if len({each.meaning.window_s for each in energies}) < 2:
+        return recordings
+    energies.sort(key=lambda each: each.meaning.window_s or 0)
+    spare: list[Recording] = []
+    for fine, coarse in combinations(energies, 2):
+        if (
+            fine.meaning.window_s == coarse.meaning.window_s
+            or not fine.values.index.isin(coarse.values.index).any()
+        ):
+            continue
+        if not any(
+            each.meaning.register == coarse.meaning.register
+            and each.meaning.window_s == fine.meaning.window_s
+            for each in energies
+        ):
             raise MeasurementError(
-                f"Both {other.where} and {recording.where} read as {meaning.describe()} of one meter. Say "
-                f'what tells them apart, like columns={{"{words}": "export"}}.'
+                f"{fine.where} and {coarse.where} have different intervals, so they cannot be netted or "
+                'added. Export both with one interval, or map one to "ignore" in columns=.'
             )
-
-
-def _is_energy(recording: Recording) -> bool:
-    return recording.meaning.unit is not None and UNITS[recording.meaning.unit].is_energy
-
-
-def _in_pandapower_units(
-    recording: Recording, vn_kv: float, counts_up: bool, layout: Layout, notes: Notes
-) -> pd.Series:
-    meaning, values = recording.meaning, recording.values
-    if meaning.quantity == "v":
-        where = f"The meter {recording.label!r} under {recording.where}"
-        return values * units.per_unit_factor(values.to_numpy(), meaning.unit, vn_kv, layout, where, notes)
-    if meaning.quantity == "pf":
-        return values
-    if meaning.unit is None:
-        example = {"p": "P kW", "q": "Q kvar", "i": "current A", "va": "angle deg"}[meaning.quantity]
-        raise MeasurementError(
-            f"{recording.where} reads as {meaning.describe()}, but has no unit. Put it into the header, or "
-            f'give it like columns={{"its header": "{example}"}}.'
-        )
-    values = values * UNITS[meaning.unit].factor
-    if not _is_energy(recording):
-        return values
-    return units.to_power(recording, values, counts_up, layout, notes)
-
-
-def _one_per_time(parts: list[pd.Series], label: str, notes: Notes) -> pd.Series:
-    values = pd.concat(parts).sort_index(kind="stable")
-    notes.count("Cells without a reading were taken as gaps: {n}, at {items}.", values.isna().sum(), label)
-    values = values.dropna()
-    if values.index.is_unique:
-        return values
-    by_time, n_repeats = values.groupby(level=0), values.index.duplicated().sum()
-    n_differing = (by_time.max() != by_time.min()).sum()
-    notes.count("Readings that repeat another's time were merged with it: {n}, at {items}.", n_repeats, label)
-    notes.count("Repeated readings that disagree were averaged: {n} times, at {items}.", n_differing, label)
-    return by_time.mean()
-
-
-def _netted(registers: dict[Register, pd.Series], label: str, notes: Notes) -> pd.Series:
-    """Power is preferred to energy, and a signed value to import and export."""
-    nets = []
-    for is_energy in (False, True):
-        signed, drawn, fed = (_all_tariffs(registers, is_energy, way) for way in (None, "drawn", "fed"))
-        if fed is not None and (fed <= 0).all():  # already written as a negative number
-            fed = -fed
-        if signed is not None and fed is not None and drawn is None and (signed >= 0).all():
-            signed, drawn = None, signed  # "power" beside "power export"
-        if signed is not None:
-            nets.append(signed)
-        if drawn is not None and fed is not None:
-            nets.append(_difference(drawn, fed, label, notes))
-        elif drawn is not None and not nets:
-            nets.append(drawn)
-        elif fed is not None and not nets:
-            nets.append(-fed)
-    if len(nets) > 1:
-        notes.add(
-            "Where a meter gives one flow in two ways, power was preferred to energy, and a signed value to "
-            "import and export: {items}.",
-            label,
-        )
-    return reduce(pd.Series.combine_first, nets)
-
-
-def _all_tariffs(
-    registers: dict[Register, pd.Series], is_energy: bool, direction: str | None
-) -> pd.Series | None:
-    tariffs = {key.tariff: values for key, values in registers.items() if key[:2] == (is_energy, direction)}
-    if not tariffs or None in tariffs:
-        return tariffs.get(None)
-    return side_by_side(tariffs.values()).sum(axis=1)
-
-
-def _difference(drawn: pd.Series, fed: pd.Series, label: str, notes: Notes) -> pd.Series:
-    """Some exports leave out what is zero: of both registers, or of the export alone."""
-
-    def is_silent(own: pd.Series, other: pd.Series) -> pd.Series:
-        return own.isna() & other.ne(0) & (own.ne(0).all() and own.isna().mean() > OFTEN)
-
-    drawn, fed = drawn.align(fed)
-    silent = [is_silent(drawn, fed) & fed.ne(0).all(), is_silent(fed, drawn)]
-    net = drawn.mask(silent[0], 0.0) - fed.mask(silent[1], 0.0)
-    n_silent, n_lost = silent[0].sum() + silent[1].sum(), net.isna().sum()
-    notes.add("Import and export were netted at {items}.", label)
-    notes.count(
-        "A blank beside a flow the other way was read as zero: {n} times, at {items}.", n_silent, label
-    )
-    notes.count("Times with only one of import and export were left out: {n}, at {items}.", n_lost, label)
-    return net.dropna()
-
-
-def _without_power_factors(readings: Readings, label: str, notes: Notes) -> Readings:
-    """They become reactive powers, unless the meter gives those itself."""
-    others = {key: values for key, values in readings.items() if key[0] != "pf"}
-    has_reactive = any(quantity == "q" for quantity, _ in others)
-    for phase in (phase for quantity, phase in readings if quantity == "pf" and not has_reactive):
-        if ("p", phase) in others:
-            others["q", phase] = reactive_power(others["p", phase], readings["pf", phase], label, notes)
-        else:
-            notes.add(
-                "Power factors without an active power of the same phases were left out at {items}.", label
-            )
-    return others
-
-
-def _resampled(values: pd.Series, quantity: str, layout: Layout) -> pd.Series:
-    if layout.resample is None:
-        return values
-    if not isinstance(values.index, pd.DatetimeIndex):
-        raise MeasurementError("resample= needs time stamps, but the readings have step numbers.")
-    values = values[values > 0] if quantity == "v" else values  # zero stands for "no reading"
-    return values.groupby(values.index.floor(layout.resample)).mean()
+        notes.set_aside(coarse.table, coarse.name, "sums over longer intervals")
+        spare.append(coarse)
+    return [recording for recording in recordings if not any(recording is other for other in spare)]

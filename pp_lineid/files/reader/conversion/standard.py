@@ -1,6 +1,5 @@
-"""The standard table: recognised in a frame or a file, and built from channels."""
+"""The standard table in a file, or in a frame that needs converting."""
 
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,25 +7,31 @@ import pandas as pd
 
 from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.files.reader import limits
-from pp_lineid.files.reader.containers.cells import NoReadingsError, labels_of, plain
+from pp_lineid.files.reader.containers.cells import NoReadingsError, labels_of
 from pp_lineid.files.reader.containers.numbers import decimal_mark, read_numbers
-from pp_lineid.files.reader.conversion.channels import Channel
-from pp_lineid.files.reader.conversion.units import per_unit_factor
+from pp_lineid.files.reader.conversion.assembly import LABELS, frame_of
+from pp_lineid.files.reader.conversion.standard_shifts import bus_of, shift_of, with_powers
+from pp_lineid.files.reader.conversion.units import voltage_base
 from pp_lineid.files.reader.meaning.meters import key_of
-from pp_lineid.files.reader.meaning.shapes import row_groups
-from pp_lineid.files.reader.meaning.table import Table
-from pp_lineid.files.reader.meaning.vocabulary import UNITS
+from pp_lineid.files.reader.meaning.table import ASIDE, Table, row_groups
+from pp_lineid.files.reader.meaning.timing import read_timing
+from pp_lineid.files.reader.words.spelling import plain
+from pp_lineid.files.reader.words.vocabulary import UNITS
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-LABELS = ("measurement_type", "element_type", "element", "side", "phase")
 REQUIRED = ("measurement_type", "element_type", "element", "value")
+TEXTS = (*LABELS, "stamp")
+NUMBERS = ("value", "std_dev", "window_s", "accuracy_class")
 
 
 def _positions(table: Table) -> dict[str, int]:
-    spelt = {name.replace("_", ""): name for name in (*LABELS, "value", "std_dev", "unit")}
-    return {spelt[key]: at for at, words in enumerate(table.words) if (key := "".join(words)) in spelt}
+    spelt = {name.replace("_", ""): name for name in (*TEXTS, *NUMBERS, "unit")}
+    found = {spelt[key]: at for at, words in enumerate(table.words) if (key := "".join(words)) in spelt}
+    if table.having("time") == [found.get("stamp")]:  # the only column for the time
+        del found["stamp"]
+    return found
 
 
 def is_standard(table: Table) -> bool:
@@ -40,29 +45,38 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
         raise MeasurementError(f"{cells.name} looks like the standard table, but lacks {listed(missing)}.")
     if not len(cells):
         raise NoReadingsError(f"{cells.name} has a header but no rows.")
-    numeric: list[str] = [name for name in ("value", "std_dev") if name in at]
-    decimal = decimal_mark(cells, [at[name] for name in numeric], table.layout.decimal)
-    numbers = {name: read_numbers(cells, at[name], decimal, None, notes).copy() for name in numeric}
-    labels = {name: labels_of(cells.columns[at[name]], plain) for name in (*LABELS, "unit") if name in at}
+    for name, position in at.items():
+        table.roles[position] = ASIDE
+        notes.take(cells.name, cells.headers[position], name)
+    numeric: list[str] = [name for name in NUMBERS if name in at]
+    decimal = decimal_mark(cells, [at[name] for name in numeric], table.layout.decimal, notes)
+    labels = {
+        name: labels_of(cells.columns[at[name]], str if name == "meter" else plain)
+        for name in (*TEXTS, "unit")
+        if name in at
+    }
     groups = row_groups([codes for codes, _ in labels.values()], len(cells))
-    first_rows = np.flatnonzero(~pd.Index(groups).duplicated())
+    first_rows = np.searchsorted(np.maximum.accumulate(groups), np.arange(groups.max() + 1))
     channels = pd.DataFrame(
         {
             name: np.array([text or None for text in texts], object)[codes[first_rows]]
             for name, (codes, texts) in labels.items()
         }
     )
-    for name in channels.columns.difference(["element"]):
+    for name in channels.columns.difference(["element", "meter"]):
         channels[name] = pd.Series([text and plain(text) for text in channels[name]], dtype=object)
     channels["element"] = _elements(channels, net)
-    times = _times(table, groups)
+    del labels
+    numbers = {
+        name: np.require(read_numbers(cells, at[name], decimal, None, notes), requirements=["W"])
+        for name in numeric
+    }
+    times = _times(table, groups, ~np.isnan(numbers["value"]))
 
     has_value, is_labelled = (
         ~np.isnan(numbers["value"]),
         channels[list(REQUIRED[:3])].notna().all(axis=1).to_numpy(),
     )
-    if times.hasnans:
-        table.note_rows_without_time(has_value)
     is_placed = np.asarray(times.notna())
     notes.count(
         "Rows without a value were left out: {n} in {items}.", (is_placed & ~has_value).sum(), cells.name
@@ -73,22 +87,34 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
         (is_placed & has_value & ~is_labelled[groups]).sum(),
         cells.name,
     )
-    if "unit" in channels:
-        _convert_units(table, channels[is_labelled], groups, numbers, net)
+    to_neutral = (
+        _convert_units(table, channels[is_labelled], groups, numbers, net) if "unit" in channels else set()
+    )
     is_kept = is_placed & has_value & is_labelled[groups]
-    limits.require_grid_fits(times.nunique(), len(channels), int(is_kept.sum()))
+    if not table.layout.keep_detail:
+        limits.require_grid_fits(times.nunique(), len(channels), int(is_kept.sum()))
     kept = slice(None) if is_kept.all() else is_kept  # a slice copies nothing
     channels["element"] = channels["element"].fillna(-1).astype(np.int64)
-    used = [
-        name for name in LABELS if name in REQUIRED or (name in channels and channels[name].notna().any())
-    ]
+    used = [name for name in TEXTS if name in REQUIRED or (name in channels and channels[name].notna().any())]
     columns = {name: channels[name].to_numpy()[groups[kept]] for name in used}
-    return _frame(times[kept], columns | {name: values[kept] for name, values in numbers.items()})
+    frame = frame_of(times[kept], columns | {name: values[kept] for name, values in numbers.items()})
+    for position in table.unknown():
+        if cells.headers[position]:
+            notes.take(cells.name, cells.headers[position], "set aside: no column of the standard table")
+    shifts = {
+        kind: shift
+        for kind in channels["measurement_type"].dropna()
+        if (shift := shift_of(kind, table.glossary))
+    }
+    return with_powers(frame, shifts, to_neutral, net, table) if shifts else frame
 
 
-def _times(table: Table, groups: np.ndarray) -> pd.Index:
+def _times(table: Table, groups: np.ndarray, has_value: np.ndarray) -> pd.Index:
     if table.having("time"):
-        return table.times("time", groups)
+        timing = read_timing(table, groups)
+        table.notes.take(table.cells.name, table.cells.headers[timing.position], "time")
+        table.note_rows_without_time(timing.position, has_value & timing.times.isna())
+        return timing.in_utc(groups, table)
     if groups.max() + 1 < len(groups):
         raise MeasurementError(f'{table.cells.name} has no column "time". Add it, or name it with columns=.')
     table.notes.add(
@@ -117,69 +143,32 @@ def _convert_units(
     groups: np.ndarray,
     numbers: dict[str, np.ndarray],
     net: "pandapowerNet",
-) -> None:
+) -> set[int]:
+    """Returns the buses whose voltage was given to neutral."""
+    to_neutral = set()
     rows_of = pd.Series(groups).groupby(groups).indices
     for channel in channels.dropna(subset="unit").itertuples():
         name, rows = "".join(table.glossary(channel.unit)), rows_of[channel.Index]
         unit, where = UNITS.get(name), f"{channel.element_type} {channel.element:.0f} in {table.cells.name}"
-        if unit is None or unit.is_energy or unit.quantity != channel.measurement_type:
+        shift = shift_of(channel.measurement_type, table.glossary)
+        if shift and shift.quantity == "pf":
+            continue
+        if unit is None or unit.is_energy or unit.quantity != ("va" if shift else channel.measurement_type):
             raise MeasurementError(
                 f"{where} has the unit {channel.unit!r} for {channel.measurement_type!r}. The standard "
                 "table takes pu, V, kV, deg, rad, W, kW, MW, var, kvar, Mvar, A and kA, each for its own "
                 "quantity."
             )
         factor = unit.factor
-        if unit.quantity == "v" and channel.element_type == "bus" and channel.element in net.bus.index:
-            factor = per_unit_factor(
-                numbers["value"][rows],
-                name,
-                net.bus.vn_kv[int(channel.element)],
-                table.layout,
-                where,
-                table.notes,
+        if (
+            unit.quantity == "v"
+            and (bus := bus_of(net, channel.element_type, int(channel.element))) is not None
+        ):
+            base = voltage_base(
+                numbers["value"][rows], name, net.bus.vn_kv[bus], table.layout, where, table.notes
             )
-        for values in numbers.values():
-            values[rows] *= factor
-
-
-def from_channels(channels: Mapping[Channel, pd.Series]) -> pd.DataFrame:
-    """Rows in the order of time, then of channel, whatever the order in the files."""
-    keys = sorted(channels, key=lambda channel: tuple("" if part is None else part for part in channel))
-    series = [channels[key] for key in keys]
-    times = series[0].index.append([values.index for values in series[1:]])
-    limits.require_grid_fits(times.nunique(), len(keys), len(times))
-    order = np.argsort(times.values, kind="stable")
-    of_row = np.repeat(np.arange(len(keys)), [len(values) for values in series])[order]
-    labels = pd.DataFrame(keys).dropna(axis="columns", how="all")
-    columns = {name: column.to_numpy()[of_row] for name, column in labels.items()}
-    return _frame(times[order], columns | {"value": np.concatenate(series)[order] + 0.0})  # no -0.0
-
-
-def _frame(times: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    if times.dtype.kind == "f" and not (times.to_numpy() % 1).any():
-        times = times.astype(np.int64)
-    return pd.DataFrame({"time": times, **columns}, copy=False)
-
-
-def require_one_clock(times: Sequence[tuple[str, pd.Index | pd.Series]]) -> None:
-    """Readings from several places can be joined only if they count time in one way."""
-    kinds = {}
-    for name, values in times:
-        is_zoned = isinstance(values.dtype, pd.DatetimeTZDtype)
-        kind = (
-            "stamps with a zone"
-            if is_zoned
-            else "local stamps"
-            if values.dtype.kind == "M"
-            else "step numbers"
-        )
-        kinds[kind] = name
-    if len(kinds) > 1:
-        cure = (
-            "Give both the same kind of time."
-            if "step numbers" in kinds
-            else 'Give the local zone, like timezone="Europe/Brussels".'
-        )
-        raise MeasurementError(
-            f"{', but '.join(f'{name} has {kind}' for kind, name in kinds.items())}. {cure}"
-        )
+            factor = base.factor
+            to_neutral |= {bus} if base.is_to_neutral else set()
+        for own in numbers.keys() & {"value", "std_dev"}:
+            numbers[own][rows] *= factor
+    return to_neutral

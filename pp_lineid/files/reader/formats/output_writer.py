@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,18 @@ from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.files.reader import limits
 from pp_lineid.files.reader.containers.cells import Cells, frame_cells
 from pp_lineid.files.reader.containers.numbers import read_numbers
-from pp_lineid.files.reader.containers.sources import Opener
+from pp_lineid.files.reader.containers.opener import Opener
 from pp_lineid.files.reader.conversion.channels import Channel
 from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.meaning.meters import GENERATORS, LOADS, SIDES
-from pp_lineid.files.reader.meaning.times import read_times, to_utc
+from pp_lineid.files.reader.meaning.stamps import read_stamps
+from pp_lineid.files.reader.meaning.zones import to_utc
 from pp_lineid.files.reader.notes import Notes
 
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+BATCHED = ("bus", *SIDES)  # the tables whose results a time series may work out in one go at its end
 VARIABLE = re.compile(
     r"res_(?P<table>\w+?)(?:_3ph)?\.(?P<quantity>vm|va|p|q|i)(?:_(?P<phase>[abc]))?"
     r"(?:_(?P<side>from|to|hv|mv|lv))?_(?:pu|degree|mw|mvar|ka)"
@@ -51,7 +56,9 @@ def _channel(variable: str) -> Channel | None:
     return Channel(quantity, table, 0, parts["side"], parts["phase"]) if is_usable and is_known else None
 
 
-def read_writer(source: Path | Mapping[str, Any], opener: Opener, layout: Layout) -> dict[Channel, pd.Series]:
+def read_writer(
+    source: Path | Mapping[str, Any], net: "pandapowerNet", opener: Opener, layout: Layout
+) -> dict[Channel, pd.Series]:
     notes = opener.notes
     if isinstance(source, Path):
         parts: Iterable[tuple[str, Any]] = [(_variable_of(path), path) for path in _files(source)]
@@ -66,7 +73,7 @@ def read_writer(source: Path | Mapping[str, Any], opener: Opener, layout: Layout
                 else frame_cells(pd.DataFrame(part), variable, "")
             )
             logged[variable].append(_frame(cells, layout, notes))
-        else:
+        elif not variable.startswith("ppc_"):
             notes.add("Logged results that no meter reads were not used: {items}.", variable)
     if not logged:
         raise MeasurementError(
@@ -74,6 +81,10 @@ def read_writer(source: Path | Mapping[str, Any], opener: Opener, layout: Layout
             'Log them, like log_variable("res_bus", "vm_pu"), and run the time series.'
         )
     frames = {variable: _stitched(pieces) for variable, pieces in logged.items()}
+    may_be_batch = isinstance(source, Path) or "ppc_bus.vm" in source
+    frames = {
+        variable: _by_index(frame, variable, net, may_be_batch, notes) for variable, frame in frames.items()
+    }
     diverged = _diverged(frames)
     notes.count(
         "Steps that did not converge, and so hold only zeros, were left out: {n} ({items}).",
@@ -89,6 +100,24 @@ def read_writer(source: Path | Mapping[str, Any], opener: Opener, layout: Layout
         if channel:
             channels |= {channel._replace(element=int(element)): frame[element].dropna() for element in frame}
     return {channel: values for channel, values in channels.items() if len(values)}
+
+
+def _by_index(
+    frame: pd.DataFrame, variable: str, net: "pandapowerNet", may_be_batch: bool, notes: Notes
+) -> pd.DataFrame:
+    """After a batch, pandapower numbers the columns from 0, whatever the elements' indices."""
+    channel = _channel(variable)
+    if not channel or channel.element_type not in BATCHED or "_3ph" in variable:
+        return frame
+    index, positions = net[channel.element_type].index, pd.RangeIndex(len(net[channel.element_type]))
+    if (
+        not positions.equals(frame.columns)
+        or index.equals(positions)
+        or (index.isin(positions).all() and not may_be_batch)
+    ):
+        return frame
+    notes.add("Columns numbered from 0 were taken in the order of the net's elements: {items}.", variable)
+    return frame.set_axis(index, axis="columns")
 
 
 def _files(path: Path) -> list[Path]:
@@ -111,7 +140,7 @@ def _open(path: Path, opener: Opener) -> Cells:
             'output_file_type=".csv", or pass the OutputWriter itself.'
         )
     if path.suffix != ".json":
-        return opener.tables(path)[0]
+        return opener.first_table(path)
     try:
         limits.require_at_most(path.stat().st_size, limits.MOST_WORKBOOK_BYTES, "bytes", path.name)
         return frame_cells(pd.DataFrame(json.loads(path.read_bytes())), path.name, "")
@@ -121,7 +150,7 @@ def _open(path: Path, opener: Opener) -> Cells:
 
 def _frame(cells: Cells, layout: Layout, notes: Notes) -> pd.DataFrame:
     """Steps by element."""
-    times = read_times(cells, [(0, ())], layout, notes)
+    times = read_stamps(cells.columns[0], (), f"The first column of {cells.name}", layout, notes)
     times = to_utc(times, np.zeros(len(cells), int), layout.timezone, cells.name, notes)
     elements = {at: int(header) for at, header in enumerate(cells.headers) if at and header.isdecimal()}
     if others := [header for at, header in enumerate(cells.headers) if at and at not in elements]:

@@ -2,154 +2,199 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from pp_lineid.errors import MeasurementError
+from pp_lineid.files.reader.containers.numbers import unit_in_cells
 from pp_lineid.files.reader.meaning.meters import Directory, key_of, key_of_words
+from pp_lineid.files.reader.meaning.namesakes import names_in
 from pp_lineid.files.reader.meaning.table import Table
-from pp_lineid.files.reader.meaning.vocabulary import (
-    TIME_WORDS,
-    Meaning,
-    Words,
-    meaning_of,
-    words_of,
-)
+from pp_lineid.files.reader.words.meanings import Meaning, meaning_of, reason_against
+from pp_lineid.files.reader.words.spelling import words_of
+from pp_lineid.files.reader.words.vocabulary import DIRECTIONS, METER_WORDS, TIME_WORDS, TWO_FACED, Words
 
-DESCRIBING = ("register", "tariff", "phase", "unit")
-CODES: dict[str | None, dict[str, str]] = {
-    "phase": {"1": "l1", "2": "l2", "3": "l3", "a": "l1", "r": "l1", "s": "l2", "t": "l3", "n": "neutral"},
-    "tariff": {code: f"t{1 + at % 4}" for at, code in enumerate("1234abcd")},
-}
-LONGEST_NAME = 12  # words
+
+class Found(NamedTuple):
+    position: int
+    label: str  # the meter that the header, the labels or the title name
+    meaning: Meaning
 
 
 class Columns:
     """Works out what the value columns hold, once for each combination of labels in a row."""
 
-    def __init__(self, table: Table, directory: Directory, *, has_meters: bool) -> None:
-        self._table, self._directory, self._has_meters = table, directory, has_meters
-        self._title = table.glossary(table.cells.title)
-        self._known: dict[Words, list[tuple[int, str, Meaning]]] = {}
-        self._used: set[int] = set()
-        self._unused_labels: dict[str, None] = {}
-
-    def channels(self, described: Words) -> list[tuple[int, str, Meaning]]:
-        """Each value column's position, the meter that its header names, and its meaning."""
-        if described not in self._known:
-            words = tuple(
-                word for text, role in self._roles_of(described) for word in self._label(text, role)
-            )
-            found = self._known[described] = _without_spare_factors(list(self._read(words)))
-            self._used.update(position for position, _, _ in found)
-            self._require_distinct(found)
-            if not found and any(described) and "ignore" not in words:
-                self._unused_labels[repr(" ".join(described).strip())] = None
-        return self._known[described]
-
-    @property
-    def unused(self) -> list[str]:
-        table = self._table
-        columns = (
-            at for at in table.having(None) if at not in self._used and "ignore" not in table.words[at]
+    def __init__(self, table: Table, directory: Directory, label_words: set[str]) -> None:
+        self._table, self._directory, self._has_meters = table, directory, bool(table.having("meter"))
+        self._title = directory.best_known(
+            [value for role, value in table.titles if role == "meter" and directory.has_name(key_of(value))]
+            or [table.cells.title]
         )
-        return [*(repr(table.cells.headers[at]) for at in columns if table.words[at]), *self._unused_labels]
-
-    def note_unused(self) -> None:
-        if self.unused:
-            self._table.notes.add(
-                "Columns and registers that were not used: {items}. If one holds readings, name it in "
-                "columns=.",
-                *self.unused,
-            )
-
-    def _roles_of(self, described: Words) -> Iterator[tuple[str, str | None]]:
-        positions = self._table.having(*DESCRIBING)
-        return zip(described, (self._table.roles[position] for position in positions), strict=True)
-
-    def _label(self, text: str, role: str | None) -> Words:
-        words = self._table.glossary(text)
-        return tuple(CODES.get(role, {}).get(word, word) for word in words)
-
-    def _read(self, described: Words) -> Iterator[tuple[int, str, Meaning]]:
-        table = self._table
-        titled = self._directory.has_name(key_of(table.cells.title))
+        self._is_titled = directory.has_name(key_of(self._title))
         # With a column of values, the other headers are about the meter: "Meter type", "Connection power".
         positions = table.having("value") if table.having("register", "unit") else []
-        for position in positions or table.having("value", None):
-            header = table.words[position]
-            if not header or "ignore" in header:
-                continue
-            if self._has_meters and "q4" in (*header, *described):
-                raise MeasurementError(
-                    f"In {table.cells.name}, Q1 to Q4 seem to be quadrants rather than phases. Say so, like "
-                    'columns={"Q1": "Q import T1", "Q2": "Q import T2", '
-                    '"Q3": "Q export T1", "Q4": "Q export T2"}.'
-                )
-            if self._has_meters:
-                label, meaning = "", meaning_of((*header, *described))
-                if meaning is None and table.roles[position] == "value" and not described:
-                    meaning = self._from_title(header)
-            else:
-                label, meaning = self._with_meter(position, described, titled)
-            if meaning:
-                yield position, label, meaning
+        self._headers = {at: self._header(at) for at in positions or table.having("value", None)}
+        if directory.net.bus.empty:  # a file is inspected without its net
+            self._is_titled = any(map(_whole_meaning, self._headers.values()))
+        self._numbered = self._numbered_words(label_words.union(*self._headers.values()))
+        self._known: dict[Words, list[Found]] = {}
+        self._used: set[int] = set()
+        self._reasons: dict[int, str] = {}
+        self._unused_labels: dict[str, Words] = {}
 
-    def _with_meter(self, position: int, described: Words, titled: bool) -> tuple[str, Meaning | None]:
-        """In a table without a meter column, the header names the meter, or else the title does."""
-        table = self._table
-        header, text = table.words[position], table.cells.headers[position]
-        if self._directory.has_name(key_of(text)) and (
-            meaning := meaning_of(described) or self._from_title(described)
+    def channels(self, described: Words, text: str) -> list[Found]:
+        """For the rows whose labels have these words and this text."""
+        if described not in self._known:
+            words = tuple(self._numbered.get(word, word) for word in described)
+            found = self._known[described] = self._without_spare_factors(list(self._read(words, text)))
+            self._used.update(each.position for each in found)
+            if not found and text:
+                self._unused_labels[text] = words
+        return self._known[described]
+
+    def account_for_unused(self) -> list[str]:
+        """Note what was set aside and why. Returns what is not understood."""
+        table, unknown = self._table, []
+        unused = [
+            (table.cells.headers[at], self._reasons.get(at) or reason_against(table.words[at]))
+            for at in table.having(None, "value")
+            if at not in self._used and table.words[at]
+        ]
+        for part, reason in (
+            *unused,
+            *((text, reason_against(words)) for text, words in self._unused_labels.items()),
         ):
-            return text, meaning
-        for length in range(min(len(header) - 1, LONGEST_NAME), 0, -1):
-            for start in range(len(header) - length + 1):
-                name = header[start : start + length]
-                if self._directory.has_name(key_of_words(name)):
-                    meaning = meaning_of((*header[:start], *header[start + length :], *described))
-                    if meaning and not meaning.unknown:
-                        return _spelling(name, text), meaning
-        meaning = meaning_of((*header, *described), digits_are_phases=titled)
+            if reason:
+                table.notes.set_aside(table.cells.name, part, reason)
+            else:
+                table.notes.take(table.cells.name, part, "set aside: not understood")
+                unknown.append(repr(part))
+        return unknown
+
+    def _header(self, position: int) -> Words:
+        words, column = self._table.words[position], self._table.cells.columns[position]
+        has_unit = (meaning := meaning_of(words)) and meaning.unit
+        unit = unit_in_cells(column) if words and not has_unit else None
+        return (*words, unit) if unit else words
+
+    def _numbered_words(self, words: set[str]) -> dict[str, str]:
+        """There is no fourth phase: beside Q4, Q1 is a quadrant, and beside P4, P1 is a tariff."""
+        if not self._has_meters and not self._is_titled:
+            return {}
+        series = {"q": "quadrant", "r": "quadrant", "p": "t"}
+        return {
+            f"{letter}{number}": f"{name}{number}"
+            for letter, name in series.items()
+            if f"{letter}4" in words
+            for number in range(1, 7 if letter == "p" else 5)
+        }
+
+    def _read(self, described: Words, text: str) -> Iterator[Found]:
+        directed = [at for at, header in self._headers.items() if _is_directed(header)]
+        for position, header in self._headers.items():
+            header, labels = tuple(self._numbered.get(word, word) for word in header), described
+            if position in directed and _is_directed(labels):  # "Consumption" in a row marked "export"
+                header, labels = (
+                    (_undirected(header), labels) if len(directed) == 1 else (header, _undirected(labels))
+                )
+            if not self._table.words[position] or "ignore" in header:
+                continue
+            if self._has_meters:
+                label, meaning = "", meaning_of((*header, *labels))
+            else:
+                label, meaning = self._with_meter(position, header, labels, text)
+            if self._table.roles[position] == "value" and not (labels if meaning is None else meaning.unit):
+                label, meaning = (
+                    label if meaning or self._has_meters else self._title,
+                    self._from_title((*header, *labels)) or meaning,
+                )
+            if meaning:
+                yield Found(position, label, meaning)
+
+    def _with_meter(
+        self, position: int, header: Words, described: Words, labels: str
+    ) -> tuple[str, Meaning | None]:
+        """Without a meter column, the header or a label names the meter, or else the title does."""
+        directory, text = self._directory, self._table.cells.headers[position]
+        if directory.has_name(key_of(text)):
+            words = (*described, *(word for word in header[-1:] if word not in self._table.words[position]))
+            if meaning := meaning_of(words) or self._from_title(words):
+                return text, meaning
+        for name, rest in names_in(header, directory):
+            if rest and (meaning := _whole_meaning((*rest, *described))):
+                return _spelling(name, text), meaning
+        for name, rest in names_in(described, directory):
+            if meaning := _whole_meaning((*header, *rest)):
+                return _spelling(name, labels), meaning
+        meaning = meaning_of((*header, *described), digits_are_phases=self._is_titled)
         if meaning is None:
-            return text, self._from_title(header) if self._directory.knows(text) or _has_digit(text) else None
-        own = [word for word in meaning.unknown if word not in described and word not in ("meter", "id")]
-        if own and not (titled and not self._directory.knows(" ".join(own))):
-            unknown = tuple(word for word in meaning.unknown if word in described)
-            return _spelling(tuple(own), text), meaning._replace(unknown=unknown)
-        return table.cells.title, meaning
+            return text, self._from_title(header) if directory.knows(text) or re.search(r"\d", text) else None
+        own = tuple(word for word in meaning.unknown if word not in described and word not in ("meter", "id"))
+        named = {key_of_words(name) for name, _ in names_in(meaning.unknown, directory)}
+        is_titled = self._is_titled and named <= {key_of(self._title)}
+        if own and not (is_titled and not directory.knows(" ".join(own))):
+            if self._is_titled and own in (("1",), ("2",), ("3",)):
+                self._ask_about_digit(text, own[0])
+            return _spelling(own, text), meaning._replace(
+                unknown=tuple(word for word in meaning.unknown if word in described)
+            )
+        if (
+            not is_titled
+            and self._table.roles[position] == "value"
+            and (own := _without_meter_words(meaning.unknown))
+        ):
+            return _spelling(own, labels), meaning._replace(unknown=())
+        return self._title, meaning
+
+    def _ask_about_digit(self, header: str, digit: str) -> None:
+        answers = [
+            re.sub(rf"(?<!\d){digit}(?!\d)", new + digit, header) for new in (" L", " tariff ", " bus ")
+        ]
+        self._table.notes.ask(
+            f"In {self._table.cells.name}, the {digit} of '{header}' may be a phase, a tariff or a bus. Say "
+            f'which, like columns={{"{header}": "{answers[0]}"}}.',
+            *({"columns": {header: " ".join(answer.split())}} for answer in answers),
+        )
 
     def _from_title(self, words: Words) -> Meaning | None:
-        """`voltage_V.csv` with a column per meter."""
-        title = [word for word in self._title if word not in TIME_WORDS]
+        """`voltage_V.csv` with a column per meter, or `Unit: W` above the header."""
+        table = self._table
+        named = () if self._is_titled and not self._has_meters else table.glossary(table.cells.title)
+        title = [word for word in named if word not in TIME_WORDS]
+        title = title if meaning_of(title) else []
+        for role, value in table.titles:
+            said = table.glossary(value)
+            if role in ("unit", "register") or (len(said) == 1 and said[0] in DIRECTIONS):
+                title += said
         return meaning_of((*title, *words)) if meaning_of(title) else None
 
-    def _require_distinct(self, found: list[tuple[int, str, Meaning]]) -> None:
-        seen: dict[tuple[object, ...], int] = {}
-        headers = self._table.cells.headers
-        for position, label, meaning in found:
-            first = seen.setdefault(
-                (key_of(label), meaning.describe(), meaning.phase, meaning.tariff), position
-            )
-            if first != position and meaning.phase != "between":
-                raise MeasurementError(
-                    f"In {self._table.cells.name}, both '{headers[first]}' and '{headers[position]}' read as "
-                    f"{meaning.describe()}. Tell them apart, or leave one out with "
-                    f'columns={{"{headers[position]}": "ignore"}}.'
-                )
+    def _without_spare_factors(self, found: list[Found]) -> list[Found]:
+        """A power factor is not needed beside a reactive power, nor is a second one."""
+        reactive = {each.label for each in found if each.meaning.quantity == "q"}
+        first = {each[1:]: each.position for each in reversed(found)}
+        spare = {
+            each.position
+            for each in found
+            if each.meaning.quantity == "pf" and (each.label in reactive or first[each[1:]] != each.position)
+        }
+        self._reasons |= dict.fromkeys(spare, "power factors that are not needed")
+        return [each for each in found if each.position not in spare]
 
 
-def _without_spare_factors(found: list[tuple[int, str, Meaning]]) -> list[tuple[int, str, Meaning]]:
-    """A power factor is not needed beside a reactive power, nor is a second one."""
-    reactive = {label for _, label, meaning in found if meaning.quantity == "q"}
-    first = {(label, meaning): position for position, label, meaning in reversed(found)}
-    return [
-        (position, label, meaning)
-        for position, label, meaning in found
-        if meaning.quantity != "pf" or (label not in reactive and first[label, meaning] == position)
-    ]
+def _is_directed(words: Words) -> bool:
+    return any(word in DIRECTIONS for word in words) and not reason_against(words)
 
 
-def _has_digit(text: str) -> bool:
-    return any(character.isdecimal() for character in text)
+def _undirected(words: Words) -> Words:
+    return tuple(word for word in words if word not in DIRECTIONS)
+
+
+def _without_meter_words(words: Words) -> Words:
+    return tuple(word for word in words if word not in METER_WORDS)
+
+
+def _whole_meaning(words: Words) -> Meaning | None:
+    """Only if no word is left over, which might be the rest of another meter's name."""
+    meaning = meaning_of(_without_meter_words(words))
+    return meaning if meaning and TWO_FACED.issuperset(meaning.unknown) else None
 
 
 def _spelling(name: Words, header: str) -> str:

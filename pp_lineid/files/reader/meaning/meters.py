@@ -1,17 +1,17 @@
 """Which element of the net each meter sits on."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from pp_lineid.errors import MeasurementError, OptionError, listed
+from pp_lineid.errors import OptionError, listed
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meaning.vocabulary import text_of, words_of
 from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.words.spelling import text_of, words_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 LOADS = ("load", "asymmetric_load", "storage")
 GENERATORS = ("sgen", "asymmetric_sgen", "gen")
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+MOST_OFFERED = 200  # lines for unknown meters in a layout file
 PLACE = re.compile(
     r"(?:(?P<table>bus|node|n|line|trafo|trafo 3 w|ext grid|(?:asymmetric )?(?:load|sgen)|gen|storage) )?"
     r"(?P<index>\d+)(?: (?P<side>from|to|hv|mv|lv))?"
-    r"(?: (?:phase )?(?P<phase>[abc]|l [123]))?(?P<reversed> reversed)?"
+    r"(?: (?:phase )?(?P<phase>[abc]|l [123]|singlephase))?(?P<reversed> reversed)?"
 )
 
 
@@ -50,8 +51,8 @@ def key_of_words(words: Iterable[str]) -> str:
 class Directory:
     """The names by which a meter may be known: the user's mapping, the net's names and its indices."""
 
-    def __init__(self, net: "pandapowerNet", layout: Layout) -> None:
-        self.net, self._layout = net, layout
+    def __init__(self, net: "pandapowerNet", layout: Layout, notes: Notes) -> None:
+        self.net, self._layout, self._notes = net, layout, notes
 
     @cached_property
     def _named(self) -> dict[str, dict[str, list[tuple[str, Place]]]]:
@@ -76,17 +77,23 @@ class Directory:
     def has_name(self, key: str) -> bool:
         return key in self._mapped or any(key in named for named in self._named.values())
 
+    def best_known(self, names: Sequence[str]) -> str:
+        """Of several names for one meter, the first that is known, or else the first."""
+        return next(
+            (name for name in names if name and self.has_name(key_of(name))), next(filter(None, names), "")
+        )
+
     def knows(self, label: str) -> bool:
         return self.has_name(key_of(label)) or self._by_index(key_of(label)) is not None
 
-    def match(self, labels: Collection[str], hint: str | None, notes: Notes) -> dict[str, Place]:
+    def match(self, labels: Collection[str], hint: str | None) -> dict[str, Place]:
         """The place of each meter that has one. `hint` is the way of matching that the headers suggest."""
-        keys = {label: key_of(label) for label in labels}
+        notes, keys = self._notes, {label: key_of(label) for label in labels}
         mapped = {label: self._mapped[key] for label, key in keys.items() if key in self._mapped}
         places = {label: self._mapped_place(label, to) for label, to in mapped.items() if not _is_ignored(to)}
         rest = {label: key for label, key in keys.items() if key not in self._mapped}
         found = self._candidates(rest)
-        ways = [self._layout.match] if self._layout.match else _ranked(found, len(rest), hint)
+        ways = [self._layout.match] if self._layout.match else _ranked(found, len(rest), hint, notes)
         for way in ways:
             # A bare number is read in one way only, or an unknown meter would land on some bus by chance.
             new = [
@@ -101,12 +108,14 @@ class Directory:
                 notes.add(f"Meters were matched by {how}: {{items}}.", *matches)
         unknown = [repr(label) for label in rest if label not in places]
         if not places:
-            raise MeasurementError(
+            example = f"bus {max(self.net.bus.index, default=0)}"
+            notes.ask(
                 "No meter matches a bus index, bus name or load name of the net: "
                 f"{listed(unknown or labels)}. Say where they are, like "
-                f'meters={{"{next(iter(labels))}": "bus {self.net.bus.index[-1]}"}}.'
+                f'meters={{"{next(iter(labels))}": "{example}"}}.',
+                *({"meters": {label: example}} for label in list(labels)[:MOST_OFFERED]),
             )
-        if unknown:
+        elif unknown:
             notes.add(
                 "Meters that match nothing in the net were left out: {items}. Place them with meters=.",
                 *unknown,
@@ -140,10 +149,12 @@ class Directory:
             return places[0]
         if len({place.bus for place in places}) == 1:  # a customer's load and PV plant under one name
             return Place("bus", places[0].bus, places[0].bus)
-        raise MeasurementError(
+        self._notes.ask(
             f"The meter {label!r} could be {' or '.join(map(str, places[:4]))}, which share that name. "
-            f'Choose, like meters={{"{label}": "{places[0]}"}}.'
+            f'Choose, like meters={{"{label}": "{places[0]}"}}.',
+            *({"meters": {label: str(place)}} for place in places[:4]),
         )
+        return places[0]
 
     def _by_index(self, key: str) -> Place | None:
         if not (parts := PLACE.fullmatch(key)):
@@ -155,7 +166,7 @@ class Directory:
         if side not in SIDES.get(table, (None,)) or index not in self.net[table].index:
             return None
         bus = index if table == "bus" else int(self.net[table].at[index, f"{side}_bus" if side else "bus"])
-        phase = {"l 1": "a", "l 2": "b", "l 3": "c"}.get(parts["phase"], parts["phase"])
+        phase = {"l 1": "a", "l 2": "b", "l 3": "c", "singlephase": "?"}.get(parts["phase"], parts["phase"])
         if table == "ext_grid":
             table, index = "bus", bus
         return Place(table, index, bus, side, phase, bool(parts["reversed"]))
@@ -185,7 +196,9 @@ def _closest(label: str, named: list[tuple[str, Place]]) -> list[Place]:
     return [place for name, place in named if name == label] or [place for _, place in named]
 
 
-def _ranked(found: dict[str, dict[str, list[Place]]], n_meters: int, hint: str | None) -> list[str]:
+def _ranked(
+    found: dict[str, dict[str, list[Place]]], n_meters: int, hint: str | None, notes: Notes
+) -> list[str]:
     """The ways of matching, best first. One that disagrees must have lost clearly."""
     ways = sorted(found, key=lambda way: (way != hint or not found[way], -len(found[way])))
     best = found[ways[0]]
@@ -193,8 +206,10 @@ def _ranked(found: dict[str, dict[str, list[Place]]], n_meters: int, hint: str |
         is_clear = len(best) == n_meters > len(found[way]) or len(best) >= 2 * len(found[way])
         for label in () if is_clear else sorted(found[way].keys() & best.keys()):
             if not {place.bus for place in best[label]} & {place.bus for place in found[way][label]}:
-                raise MeasurementError(
+                notes.ask(
                     f"The meter {label!r} is {best[label][0]} by {ways[0]}, but {found[way][label][0]} by "
-                    f'{way}. Choose with match="{ways[0]}" or match="{way}".'
+                    f'{way}. Choose with match="{ways[0]}" or match="{way}".',
+                    {"match": ways[0]},
+                    {"match": way},
                 )
     return ways

@@ -4,44 +4,31 @@ A row per meter and time, a column per channel and a row per register are one ca
 meaning of a cell are spelt out by its header, by the labels in its row and by the table's title together.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import listed
-from pp_lineid.files.reader.containers.cells import DATE, NoReadingsError, labels_of, plain
+from pp_lineid.files.reader.containers.cells import NoReadingsError, labels_of
 from pp_lineid.files.reader.containers.numbers import decimal_mark, read_numbers
-from pp_lineid.files.reader.meaning.columns import DESCRIBING, Columns
-from pp_lineid.files.reader.meaning.meters import Directory, key_of
-from pp_lineid.files.reader.meaning.statuses import apply_statuses
-from pp_lineid.files.reader.meaning.table import Table
-from pp_lineid.files.reader.meaning.vocabulary import (
-    Meaning,
-    Words,
+from pp_lineid.files.reader.meaning.columns import Columns
+from pp_lineid.files.reader.meaning.labels import (
+    DESCRIBING,
+    find_divider,
+    find_labels,
+    label_words,
+    set_row_numbers_aside,
 )
-
-
-@dataclass(frozen=True)
-class Recording:
-    """One register of one meter, in the file's unit. Meters that share a `label` differ in `identity`."""
-
-    label: str
-    identity: str
-    meaning: Meaning
-    values: pd.Series
-    spans: np.ndarray | None  # from each row's time to its end time
-    stamped_at_end: bool
-    where: str
-
-
-def row_groups(labels: list[np.ndarray], n_rows: int) -> np.ndarray:
-    """Number the different combinations of label codes, in the order of their first rows."""
-    groups = np.zeros(n_rows, np.intp)
-    for codes in labels:
-        groups = pd.factorize(groups * (int(codes.max(initial=0)) + 1) + codes)[0]
-    return groups
+from pp_lineid.files.reader.meaning.meters import Directory, key_of
+from pp_lineid.files.reader.meaning.namesakes import ask_about_namesakes
+from pp_lineid.files.reader.meaning.recording import Recording
+from pp_lineid.files.reader.meaning.statuses import apply_statuses
+from pp_lineid.files.reader.meaning.table import ASIDE, Table, row_groups
+from pp_lineid.files.reader.meaning.timing import read_timing
+from pp_lineid.files.reader.words.meanings import Meaning
+from pp_lineid.files.reader.words.spelling import plain
+from pp_lineid.files.reader.words.vocabulary import Words
 
 
 class _Run(NamedTuple):
@@ -52,92 +39,151 @@ class _Run(NamedTuple):
     label: str
     identity: str
     meaning: Meaning
-    described: tuple[str, ...]
+    described: str
+    register: str
 
 
 def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording], str | None]:
     """The table's series, and the way of matching meters that its headers suggest."""
     cells = table.cells
-    _find_time(table)
-    runs, groups, hint = _find_runs(table, directory)
-    positions = sorted({run.position for run in runs})
-    decimal = decimal_mark(cells, positions, table.layout.decimal)
-    units = {run.position: run.meaning.unit for run in runs if not any(run.described)}
-    numbers = {at: read_numbers(cells, at, decimal, units.get(at), table.notes) for at in positions}
-    if table.having("status"):
-        is_flow = {at: np.zeros(len(cells), bool) for at in positions}
-        for run in runs:
-            is_flow[run.position][run.rows] = run.meaning.quantity in ("p", "q")
-        apply_statuses(table, numbers, is_flow)
-    at_end = not table.having("time")
-    times, spans = table.times("end" if at_end else "time", groups), _spans(table)
-    if times.hasnans:
-        table.note_rows_without_time(np.any([~np.isnan(values) for values in numbers.values()], axis=0))
+    if not len(cells):
+        raise NoReadingsError(f"{cells.name} has a header but no rows.")
+    find_labels(table, directory)
+    set_row_numbers_aside(table)
+    series = _series(table)
+    timing = read_timing(table, series)
+    while find_divider(table, directory, series, timing.times):
+        series = _series(table)
+    runs, hint = _find_runs(table, directory, series)
+    numbers = _numbers(table, runs)
+    times = timing.in_utc(series, table)
+    if timing.times.hasnans:
+        has_reading = np.any([~np.isnan(values) for values in numbers.values()], axis=0)
+        table.note_rows_without_time(timing.position, has_reading & timing.times.isna())
 
     recordings, has_time = [], np.asarray(times.notna())
     for run in runs:
         rows = run.rows[has_time[run.rows]]
-        values = pd.Series(numbers[run.position][rows], index=times[rows])
-        where = f"'{' '.join(filter(None, (cells.headers[run.position], *run.described)))}' in {cells.name}"
-        if values.notna().any():
-            span = None if spans is None else spans[rows]
-            recordings.append(Recording(run.label, run.identity, run.meaning, values, span, at_end, where))
-        elif len(rows) and (run.label or any(run.described)):
-            table.notes.add("Left out, since all cells are blank: {items}.", f"{run.label} under {where}")
+        recording = Recording(
+            run.label,
+            run.identity,
+            run.meaning,
+            pd.Series(numbers[run.position][rows], index=times[rows]),
+            cells.name,
+            cells.headers[run.position],
+            run.described,
+            run.position,
+            spans=None if timing.spans is None else timing.spans[rows],
+            stamped_at_end=timing.side == "end",
+            stamp=timing.side or table.preset.stamp,
+            states_window=timing.states_window or bool(run.meaning.window_s or table.preset.stamp),
+            named_by=run.register if table.roles[run.position] == "value" else "",
+        )
+        if recording.values.notna().any():
+            recordings.append(recording)
+        elif len(rows) and (run.label or run.described):
+            table.notes.add(
+                "Left out, since all cells are blank: {items}.", f"{run.label} under {recording.where}"
+            )
+    for position, role in enumerate(table.roles):
+        if role not in (None, "value", ASIDE):
+            table.notes.take(cells.name, cells.headers[position], "end time" if role == "end" else role)
+    if not table.having("meter"):
+        ask_about_namesakes(recordings, directory, table.notes)
     return recordings, hint
 
 
-def _find_runs(table: Table, directory: Directory) -> tuple[list[_Run], np.ndarray, str | None]:
-    """Also numbers each row by its meter and register. Of several meter columns, the best known counts."""
+def _series(table: Table) -> np.ndarray:
+    """Numbers each row by its meter and register."""
+    columns = (table.cells.columns[at] for at in table.having("meter", *DESCRIBING))
+    return row_groups([labels_of(column, plain)[0] for column in columns], len(table.cells))
+
+
+def _find_runs(table: Table, directory: Directory, series: np.ndarray) -> tuple[list[_Run], str | None]:
+    """Of several meter columns, the best known counts."""
     cells = table.cells
-    meters = {at: labels_of(cells.columns[at], plain) for at in table.having("meter")}
+    order = np.argsort(series, kind="stable").astype(np.int32)
+    groups = np.split(order, np.cumsum(np.bincount(series))[:-1])
+    firsts = [rows[0] for rows in groups]
+    meters = {at: labels_of(cells.columns[at].iloc[firsts], plain) for at in table.having("meter")}
     chosen = max(meters, key=lambda at: _share_known(meters[at][1], directory), default=None)
-    describing = [labels_of(cells.columns[at], plain) for at in table.having(*DESCRIBING)]
-    groups = row_groups([codes for codes, _ in (*meters.values(), *describing)], len(cells))
-    order = np.argsort(groups, kind="stable")
-    columns, runs = Columns(table, directory, has_meters=chosen is not None), []
-    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-        described = tuple(texts[codes[rows[0]]] for codes, texts in describing)
-        names = {at: texts[codes[rows[0]]] for at, (codes, texts) in meters.items()}
+    describing = {at: labels_of(cells.columns[at].iloc[firsts], plain) for at in table.having(*DESCRIBING)}
+    words = {at: label_words(table, at, texts) for at, (_, texts) in describing.items()}
+    columns, runs = (
+        Columns(table, directory, {word for own in words.values() for each in own for word in each}),
+        [],
+    )
+    for number, rows in enumerate(groups):
+        text = " ".join(filter(None, (texts[codes[number]] for codes, texts in describing.values())))
+        described = tuple(word for at, (codes, _) in describing.items() for word in words[at][codes[number]])
+        registers = (
+            texts[codes[number]] for at, (codes, texts) in describing.items() if table.roles[at] == "register"
+        )
+        register = max(registers, key=len, default="")
+        names = {at: texts[codes[number]] for at, (codes, texts) in meters.items()}
         own = "" if chosen is None else names.pop(chosen)
         runs += [
-            _Run(position, rows, own or in_header, " ".join(names.values()), meaning, described)
-            for position, in_header, meaning in columns.channels(described)
+            _Run(position, rows, own or in_header, " ".join(names.values()), meaning, text, register)
+            for position, in_header, meaning in columns.channels(described, text)
         ]
+    if chosen is not None and _is_named_by_title(meters[chosen][1], table, directory):
+        runs = [run._replace(label=cells.title, identity=run.label) for run in runs]
+    unknown = columns.account_for_unused()
     if not runs:
         raise NoReadingsError(
             f"{cells.name} has no column or register that is known as a voltage, power, energy or current "
-            f"among {listed(columns.unused or cells.headers)}. "
-            'Say what they are, like columns={"Spg": "voltage V"}.'
+            f"among {listed(unknown or cells.headers)}. Say what they are, like "
+            f'columns={{"Spg": "voltage V"}}.'
         )
-    columns.note_unused()
-    return runs, groups, None if chosen is None else _hint(table.words[chosen])
+    if unknown:
+        table.notes.add(
+            "Columns and registers that were not used: {items}. If one holds readings, name it in columns=.",
+            *unknown,
+        )
+    return runs, None if chosen is None else _hint(table.words[chosen])
 
 
-def _find_time(table: Table) -> None:
-    """Where no header speaks of time, take a column that holds dates, or else an index without a header."""
-    cells = table.cells
-    if not len(cells):
-        raise NoReadingsError(f"{cells.name} has a header but no rows.")
-    if table.having("time", "end"):
-        return
-    for position in table.having(None):
-        column = cells.columns[position].iloc[:20].dropna()
-        if "ignore" not in table.words[position] and len(column) and all(DATE.match(str(c)) for c in column):
-            table.roles[position] = "time"
-            table.notes.add("Taken as the time: {items}.", f"'{cells.headers[position]}' in {cells.name}")
-            return
-    if (
-        cells.headers[0]
-        or table.having("meter", "register")
-        or not labels_of(cells.columns[0].iloc[:1])[1][0]
-    ):
-        raise NoReadingsError(
-            f"{cells.name} has no column of times or steps among "
-            f"{listed(map(repr, filter(None, cells.headers)))}. "
-            'Name it, like columns={"Zeitraum": "time"}.'
-        )
-    table.roles[0] = "time"
+def _is_named_by_title(labels: list[str], table: Table, directory: Directory) -> bool:
+    """`Farm.csv` may give its one meter by a number that the net does not know."""
+    title, named = table.cells.title, [label for label in labels if label]
+    if len(named) != 1 or directory.knows(named[0]) or not directory.has_name(key_of(title)):
+        return False
+    table.notes.add(
+        "The one meter of a file was placed by the file's name: {items}.", f"{named[0]!r} as {title!r}"
+    )
+    return True
+
+
+def _numbers(table: Table, runs: list[_Run]) -> dict[int, np.ndarray]:
+    """The value columns by position, with statuses and multipliers applied."""
+    cells, notes = table.cells, table.notes
+    positions = sorted({run.position for run in runs})
+    factors = table.having("multiplier", "multiply")
+    decimal = decimal_mark(cells, positions, table.layout.decimal, notes)
+    units: dict[int, set[str | None]] = {position: set() for position in positions}
+    for run in runs:
+        units[run.position].add(run.meaning.unit)
+    numbers = {
+        at: read_numbers(cells, at, decimal, own.pop() if len(own) == 1 else None, notes)
+        for at, own in units.items()
+    }
+    if not factors and not table.having("status"):
+        return numbers
+    is_flow = {at: np.zeros(len(cells), bool) for at in positions}
+    for run in runs:
+        is_flow[run.position][run.rows] = run.meaning.quantity in ("p", "q")
+    for position in factors:
+        factor, header = read_numbers(cells, position, decimal, None, notes), cells.headers[position]
+        if table.roles[position] == "multiply":
+            numbers = {at: np.where(is_flow[at], values * factor, values) for at, values in numbers.items()}
+        elif (np.nan_to_num(factor, nan=1) != 1).any():
+            notes.ask(
+                f"{table.where(position)} may or may not be in the powers and energies already. If it is, "
+                f'give columns={{"{header}": "ignore"}}; otherwise "multiply".',
+                *({"columns": {header: answer}} for answer in ("ignore", "multiply")),
+            )
+    apply_statuses(table, numbers, is_flow)
+    return numbers
 
 
 def _share_known(labels: list[str], directory: Directory) -> tuple[float, int]:
@@ -151,11 +197,3 @@ def _hint(words: Words) -> str | None:
     header = "".join(words)
     hints = {"busname": "bus_name", "nodename": "bus_name", "busindex": "bus_index", "loadname": "load_name"}
     return hints.get(header)
-
-
-def _spans(table: Table) -> np.ndarray | None:
-    if not (table.having("time") and table.having("end")):
-        return None
-    start, end = table.clock_times("time"), table.clock_times("end")
-    comparable = isinstance(start, pd.DatetimeIndex) and start.dtype == end.dtype
-    return (end - start).to_numpy() if comparable else None

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from pp_lineid.files.reader.containers.cells import labels_of
+from pp_lineid.files.reader.meaning.recording import VOID
 from pp_lineid.files.reader.meaning.table import Table
 
 NO_CONSUMPTION = re.compile(r"\b(no|geen|kein|pas de) (consumption|verbruik|verbrauch|consommation)\b")
 IGNORED = re.compile(r"\bignore\b")
+GOOD = re.compile(r"^$|^(0|ok|good|valid|validated|read|actual|real|measured|gevalideerd|gemeten|gemessen)$")
 DOUBTFUL = {
-    "estimated": re.compile(r"\b(estimated|geschat|geschatzt|estime|ersatzwert|substitute)\b"),
+    "estimated": re.compile(r"\b(estimated|geschat|geschatzt|estime|ersatzwert|substituted?|estimad[oa])\b"),
     "invalid": re.compile(r"\b(invalid|invalide|ungultig|ongeldig|faulty|bad)\b"),
 }
 
@@ -32,7 +34,7 @@ def _apply(
     is_flow: Mapping[int, np.ndarray],
 ) -> None:
     codes, texts = labels_of(table.cells.columns[position])
-    statuses = [" ".join(table.glossary(text)) for text in texts]
+    statuses = [" ".join(table.label(position, text)) for text in texts]
     name, count = table.cells.name, table.notes.count
 
     def marked(pattern: re.Pattern[str]) -> np.ndarray:
@@ -41,7 +43,9 @@ def _apply(
     is_idle, is_ignored = marked(NO_CONSUMPTION), marked(IGNORED)
     for at in covered:
         is_zero = is_idle & is_flow[at] & np.isnan(numbers[at])  # some exports leave these blank
-        numbers[at] = np.where(is_ignored, np.nan, np.where(is_zero, 0.0, numbers[at]))
+        numbers[at] = np.where(
+            is_ignored, np.where(is_flow[at], VOID, np.nan), np.where(is_zero, 0.0, numbers[at])
+        )
         count('Blank cells marked "no consumption" were read as zero: {n} in {items}.', is_zero.sum(), name)
     count("Rows whose status is to be ignored were left out: {n} in {items}.", is_ignored.sum(), name)
     for kind, pattern in DOUBTFUL.items():
@@ -50,4 +54,16 @@ def _apply(
             '"ignore" in columns=.',
             (marked(pattern) & ~is_ignored).sum(),
             name,
+        )
+    patterns = (NO_CONSUMPTION, IGNORED, GOOD, *DOUBTFUL.values())
+    unknown = [
+        text
+        for text, status in zip(texts, statuses, strict=True)
+        if not any(each.search(status) for each in patterns)
+    ]
+    if unknown:
+        table.notes.add(
+            'Rows whose status is not understood were kept: {items}. To leave them out, map it to "ignore" '
+            "in columns=.",
+            *map(repr, unknown),
         )

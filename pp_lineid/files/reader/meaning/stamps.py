@@ -1,20 +1,19 @@
-"""Time stamps in any spelling, step numbers, and local clocks that change twice a year."""
+"""Time stamps in any spelling, and step numbers."""
 
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import MeasurementError
-from pp_lineid.files.reader.containers.cells import NUMBER, Cells, labels_of
+from pp_lineid.files.reader.containers.cells import NUMBER, labels_of
 from pp_lineid.files.reader.layout import Layout
-from pp_lineid.files.reader.meaning.vocabulary import TIME_WORDS, Words
 from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.words.spelling import UTC_OFFSET
+from pp_lineid.files.reader.words.vocabulary import TIME_WORDS, Words
 
-CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm])?")
 NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)[ T,]*(.*)")
 OFFSET = re.compile(r"(:\d\d|T\d{4,6})([.,]\d+)?\s*([AP]M\s*)?(Z|[-+]\d\d(:?\d\d)?)$", re.IGNORECASE)
 ZONE_NAME = re.compile(r"(?<=[\dM])\s*\(?\b(?![AP]M)([A-Z]{3,4})\)?([-+]\d\d:?\d\d)?$")
@@ -31,57 +30,69 @@ ZONE_HOURS = {
     "EEST": 3,
 }
 EPOCH_UNITS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}  # September 2001 in each unit
-HOUR = pd.Timedelta(hours=1)
+RESPELT_CLOCKS = (
+    (
+        re.compile(r"(?<=\d)([ T]\d\d?)[.h](\d\d)(?:\.(\d\d))?$"),
+        lambda at: f"{at[1]}:{at[2]}:{at[3] or '00'}",
+    ),
+    (re.compile(r"(:\d\d),(\d+)"), lambda at: f"{at[1]}.{at[2]}"),
+)
 
 
-def read_times(cells: Cells, columns: Sequence[tuple[int, Words]], layout: Layout, notes: Notes) -> pd.Index:
-    """Each row's time, from the columns that speak of time: stamps, or a date and a clock, or step numbers.
+def read_stamps(
+    column: pd.Series, words: Words, where: str, layout: Layout, notes: Notes, clock: pd.Series | None = None
+) -> pd.Index:
+    """Each row's stamp or step number. With `clock`, the column holds the dates. `words` are the headers'.
 
     Stamps with an offset come back in UTC, others as they are; NaT or NaN marks a row without a time.
     """
-    clocks = [position for position, _ in columns if _holds_clock(cells.columns[position])]
-    others = [(position, words) for position, words in columns if position not in clocks]
-    if not others:
-        raise MeasurementError(
-            f"'{cells.headers[clocks[0]]}' in {cells.name} holds times of day, but no column holds the date. "
-            'Name it with columns={"its header": "date"}.'
-        )
-    position, words = min(others, key=lambda other: (_is_step(other[1]), "utc" not in other[1]))
-    column, where = cells.columns[position], f"'{cells.headers[position]}' in {cells.name}"
-    if column.dtype.kind == "M" and not clocks:
+    if column.dtype.kind == "M" and clock is None:
         times = pd.DatetimeIndex(column).as_unit("ns")
     else:
         codes, texts = labels_of(column)
-        if clocks:
-            codes, texts = _with_clock(codes, texts, cells.columns[clocks[0]])
+        if clock is not None:
+            codes, texts = _with_clock(codes, texts, clock)
         distinct = _parse(texts, words, layout, where, notes)
-        unreadable = distinct.isna() & (np.array(texts) != "")
+        unreadable = distinct.isna() & np.array([*map(bool, texts)])
         if unreadable[codes].mean() > 0.5:
             raise MeasurementError(
                 f"{where} holds {texts[unreadable.argmax()][:40]!r}, which is neither a date with a time "
                 "nor a step number. Write it like 2025-01-31 14:15, or name the right column with "
                 'columns={"its header": "time"}.'
             )
-        times = distinct[codes]
+        times = distinct.take(codes)
     if not isinstance(times, pd.DatetimeIndex):
         return times
     if times.tz is not None:
         return times.tz_convert("UTC")
-    return times.tz_localize("UTC") if {"utc", "gmt"} & set(words) else times
+    offset = utc_offset(words)
+    return times if offset is None else (times - offset).tz_localize("UTC")
 
 
-def _is_step(words: Words) -> bool:
+def utc_offset(words: Words) -> pd.Timedelta | None:
+    """Of a header such as `Time (UTC+1)`."""
+    for word in words:
+        if parts := UTC_OFFSET.fullmatch(word):
+            return pd.Timedelta(hours=int(parts[2]), minutes=int(parts[3])) * (
+                1 if parts[1] == "plus" else -1
+            )
+    return pd.Timedelta(0) if {"utc", "gmt"} & set(words) and "bst" not in words else None
+
+
+def is_step(words: Words) -> bool:
     return any(TIME_WORDS.get(word) == "step" for word in words)
 
 
-def _holds_clock(column: pd.Series) -> bool:
-    _, texts = labels_of(column.iloc[:50])
-    return 2 * sum(bool(CLOCK.fullmatch(text)) for text in texts) >= max(1, len(texts) - 1)
+def date_of(text: str) -> str:
+    """A date without a time of day, also from a spreadsheet's day number."""
+    if re.fullmatch(r"(19|20)\d{6}", text):
+        return f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    return _serial_date(text) or re.sub(r"[ T]+0?0:00(:00)?$", "", text)
 
 
 def _with_clock(codes: np.ndarray, dates: list[str], clock: pd.Series) -> tuple[np.ndarray, list[str]]:
     clock_codes, clocks = labels_of(clock)
-    dates = [_serial_date(date) or date.removesuffix("00:00:00").rstrip(" T") for date in dates]
+    dates = [date_of(date) for date in dates]
     codes, pairs = pd.factorize(codes.astype(np.int64) * len(clocks) + clock_codes)
     parts = [(dates[pair // len(clocks)], clocks[pair % len(clocks)]) for pair in pairs]
     return codes, [f"{date} {time}" if date and time else "" for date, time in parts]
@@ -100,10 +111,17 @@ def _parse(texts: list[str], words: Words, layout: Layout, where: str, notes: No
     )
     if 2 * numbers.notna().sum() >= max(1, sum(map(bool, texts))):
         return _from_numbers(pd.Index(numbers, dtype=float), words, where, notes)
-    texts = [_with_offset(text, layout, where) for text in texts]
+    for pattern, respell in RESPELT_CLOCKS:
+        texts = [pattern.sub(respell, text) for text in texts]
+    texts = [_with_offset(text, layout, where, notes) for text in texts]
     dates = [NUMERIC_DATE.fullmatch(text) for text in texts]
     if not any(dates):
         return _from_text(texts, where)
+    short = {date.group(1, 3, 4) for date in dates if date and len(date[4]) == 2}
+    if len({year for _, _, year in short}) > len({first for first, _, _ in short}):
+        raise MeasurementError(
+            f"{where} seems to give the year first, in two digits. Write it with four, like 2025-01-31."
+        )
     orders = [True, False] if layout.dayfirst is None else [layout.dayfirst]
     if layout.dayfirst is None and all(date[2] == "." for date in dates if date):
         orders = [True]  # nobody puts the month first with dots
@@ -120,7 +138,7 @@ def _parse(texts: list[str], words: Words, layout: Layout, where: str, notes: No
 def _from_numbers(numbers: pd.Index, words: Words, where: str, notes: Notes) -> pd.Index:
     known = numbers.dropna()
     low, high = known.min(), known.max()
-    if _is_step(words):
+    if is_step(words):
         return numbers
     for spelling, digits in (("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14)):
         if 1990 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2100:
@@ -135,7 +153,7 @@ def _from_numbers(numbers: pd.Index, words: Words, where: str, notes: Notes) -> 
     return numbers
 
 
-def _with_offset(text: str, layout: Layout, where: str) -> str:
+def _with_offset(text: str, layout: Layout, where: str, notes: Notes) -> str:
     """Turn `CEST` into `+02:00`. An abbreviation that several zones share needs `timezone`."""
     zone = ZONE_NAME.search(text)
     if not zone or ":" not in text:
@@ -143,9 +161,10 @@ def _with_offset(text: str, layout: Layout, where: str) -> str:
     if zone[1] in ZONE_HOURS:
         return text[: zone.start()] + (zone[2] or f"+{ZONE_HOURS[zone[1]]:02}:00")
     if layout.timezone is None:
-        raise MeasurementError(
+        notes.ask(
             f"{where} holds {text!r}, and {zone[1]} may be several zones. Give one, like "
-            'timezone="America/Chicago".'
+            'timezone="America/Chicago".',
+            {"timezone": "America/Chicago"},
         )
     return text[: zone.start()]
 
@@ -168,6 +187,7 @@ def _from_text(texts: list[str], where: str) -> pd.DatetimeIndex:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             times[other] = pd.to_datetime(series[other], format="mixed", utc=True, errors="coerce")
+    times = times.where(times.dt.year.between(1900, 2200))
     times += pd.to_timedelta(ends_day.astype(int), unit="D")
     has_offset = series[times.notna()].map(lambda text: bool(OFFSET.search(text))).astype(bool)
     if has_offset.any() and not has_offset.all():
@@ -192,79 +212,15 @@ def _likelier(
                 f"Dates were read {order} first, since only then do the days follow on: {{items}}.", where
             )
             return times
-    raise MeasurementError(
+    notes.ask(
         f"{where} holds dates such as {example!r}, and the others do not tell whether the day or the month "
-        "comes first. Give dayfirst=True or dayfirst=False."
+        "comes first. Give dayfirst=True or dayfirst=False.",
+        {"dayfirst": True},
+        {"dayfirst": False},
     )
+    return day_first.where(valid[0], month_first)
 
 
 def _days_follow(times: pd.DatetimeIndex) -> bool:
     days = times.dropna().normalize().unique()
     return (days.max() - days.min()).days < len(days)
-
-
-def to_utc(times: pd.Index, series: np.ndarray, zone: str | None, name: str, notes: Notes) -> pd.Index:
-    """Settle the clock changes. Rows with one number in `series` are one meter's register, in file order.
-
-    In the hour that comes twice, the first of two equal stamps is summer time. Others there become NaT.
-    """
-    if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
-        return times
-    if zone is None:
-        return _without_repeated_hour(times, series, name, notes)
-    placed = times.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
-    twice = placed.isna() & times.notna()
-    _require_no_skipped_hour(times[~twice].dropna().unique(), zone, name)
-    rows = pd.DataFrame({"series": series[twice], "time": times[twice]})
-    equal = rows.groupby(["series", "time"])["time"]
-    is_summer, paired = np.zeros((2, len(times)), bool)
-    is_summer[twice] = equal.cumcount() == (1 if twice.any() and _runs_backwards(times, series) else 0)
-    paired[twice] = equal.transform("size") == 2
-    notes.count(
-        "Rows in the hour when clocks go back were left out, since their stamps do not come exactly twice: "
-        "{n} in {items}.",
-        (twice & ~paired).sum(),
-        name,
-    )
-    placed = times.tz_localize(zone, ambiguous=is_summer, nonexistent="shift_forward")
-    return placed.where(~twice | paired).tz_convert("UTC")
-
-
-def _runs_backwards(times: pd.DatetimeIndex, series: np.ndarray) -> bool:
-    steps = pd.Series(times).groupby(series).diff()
-    return bool((steps < pd.Timedelta(0)).sum() > (steps > pd.Timedelta(0)).sum())
-
-
-def _require_no_skipped_hour(stamps: pd.DatetimeIndex, zone: str, name: str) -> None:
-    """02:00 may stand for 03:00 at an interval's end. Both in one file mean that the clock did not change."""
-    if stamps.tz_localize(zone, nonexistent="shift_forward").has_duplicates:
-        skipped = stamps[stamps.tz_localize(zone, nonexistent="NaT").isna()].min()
-        raise MeasurementError(
-            f"{name} has readings at {skipped}, a time that clocks in {zone} skip. If the meters keep "
-            'winter time all year, give that offset, like timezone="+01:00".'
-        )
-
-
-def _without_repeated_hour(
-    times: pd.DatetimeIndex, series: np.ndarray, name: str, notes: Notes
-) -> pd.DatetimeIndex:
-    """Without a zone, the hour that comes twice is known by its repeats, early on an autumn Sunday."""
-    distinct = times.dropna().unique()
-    nights = distinct[
-        (distinct.dayofweek == 6) & (distinct.hour < 4) & distinct.month.isin([4, 10, 11])
-    ]  # April in the south
-    if not len(nights):
-        return times
-    candidate = times.isin(nights)
-    rows = pd.DataFrame({"series": series[candidate], "time": times[candidate]})
-    repeats = rows.duplicated(keep=False).groupby(rows["time"]).mean()
-    repeated = pd.DatetimeIndex(repeats.index[repeats > 0.5])
-    spans = pd.Series(repeated).groupby(repeated.date).transform(lambda day: day.max() - day.min() <= HOUR)
-    left_out = times.isin(repeated[spans.to_numpy(dtype=bool)])
-    notes.count(
-        "Rows in the hour when clocks go back were left out: {n} in {items}. To keep them, give a zone, like "
-        'timezone="Europe/Brussels".',
-        left_out.sum(),
-        name,
-    )
-    return times.where(~left_out)

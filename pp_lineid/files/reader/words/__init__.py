@@ -1,0 +1,1 @@
+"""The words of headers and labels, and what they say."""

@@ -1,0 +1,137 @@
+"""From text to words, with one spelling for what is written in many ways."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from functools import lru_cache
+from math import log10
+from typing import Any
+
+from pp_lineid.files.reader.words.obis import OBIS, obis_words
+from pp_lineid.files.reader.words.vocabulary import (
+    KNOWN,
+    METER_WORDS,
+    NOT_A_READING,
+    ROLES,
+    TIME_WORDS,
+    Words,
+)
+
+# Words that carry a number. Only respelling makes them.
+WINDOW = re.compile(r"(\d+)sec")
+SCALE = re.compile(r"tento(minus)?(\d)")
+UTC_OFFSET = re.compile(r"utc(plus|minus)(\d\d)(\d\d)")
+ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Za-z_/-]*[a-z]")
+LEFT, RIGHT = r"(?<![^\W_])", r"(?![^\W_])"  # a word's edges, where an underscore parts words
+SPELT_OUT = {*KNOWN, *NOT_A_READING}
+
+
+def _window(match: re.Match[str]) -> str:
+    return f" {int(match[1]) * {'s': 1, 'm': 60, 'h': 3600}[match[2][0].lower()]}sec "
+
+
+def _signed(match: re.Match[str]) -> str:
+    letter, sign = (match[1] or match[4]).upper(), match[2] or match[3]
+    return f" {'p' if letter in 'AP' else 'q'} {'import' if sign == '+' else 'export'} "
+
+
+def _spelt_unit(match: re.Match[str]) -> str:
+    base = "w" if match[2].lower().startswith("w") else "var"
+    return f" {(match[1] or '')[:1]}{base}{'h' if match[3] else ''} "
+
+
+def _scale(match: re.Match[str]) -> str:
+    power = round(log10(float(match[1].replace(",", "."))))
+    return f" tento{'minus' * (power < 0)}{abs(power)} "
+
+
+def _offset(match: re.Match[str]) -> str:
+    return f" utc{'plus' if match[1] == '+' else 'minus'}{match[2]:0>2}{match[3] or '00'} "
+
+
+def _quadrant(match: re.Match[str]) -> str:
+    number = match[1].lower()
+    return f" q quadrant{number if number.isdigit() else ('i', 'ii', 'iii', 'iv').index(number) + 1} "
+
+
+_RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
+    (rf"{LEFT}(?:utc|gmt) ?([-+])([01]?\d)(?::?([0-5]\d))?(?!\d)", _offset),
+    (rf"(?-i:{ZONE_NAME.pattern})|\([^()]*(?:standard|daylight|summer) time\)", " local "),
+    (r"time[-_ ]zone|utc[-_ ]offset", " timezone "),
+    (rf"{LEFT}(?:([APRQ])([+-])|([+-])([APRQ])){RIGHT}", _signed),
+    (r"(?<=[a-z\d)\]]) ?\+(?= *($|[(\[_]))|\(\+\)|^\+(?=[a-z])", " plus "),
+    (r"(?<=[a-z])-(?= *$| +[(\[])|\(-\)|^-(?=[a-z])|(?<=[a-z\d)\]]) ?-(?= *($|[(\[]))", " minus "),
+    (r"\|([^|]+)\|", r" abs \1 "),
+    (r"%", " percent "),
+    (rf"{LEFT}power[-_ ]factor{RIGHT}", " powerfactor "),
+    (r"\bp\.u\b\.?", " pu "),
+    (r"°(?![CF])", " deg "),
+    (r"°[CF]", " temperature "),
+    (rf"(?-i:{LEFT}m(Wh?|V){RIGHT})", r" milli\1 "),
+    (r"(?<=[(\[])(10{1,6}|0[.,]0{0,5}1) ?(?=[km]?(?:wh?|varh?)[)\]])", _scale),
+    (r"(?<=[(\[])(0[.,]0{0,5}1) ?(?=k?[va][)\]])", _scale),
+    (rf"{LEFT}(?:[x×] ?10+|10+ ?[x×]){RIGHT}|[*/] ?10+{RIGHT}(?![-/ ]*(?:\d|min|sec|cyc))", " scaled "),
+    (
+        rf"{LEFT}(kilo|mega)?[- ]?(watts?|vars|volt[- ]amperes?[- ]reactive)[-_ ]?(hours?|h)?{RIGHT}",
+        _spelt_unit,
+    ),
+    (r"[(\[]([km]?) ?(w|var)[ ·⋅*.-]?(h?)[)\]]", r" \1\2\3 "),  # "(k W)" and "[kW·h]"
+    (rf"{LEFT}([km]?(?:w|var))[·⋅ ]?(h)r?s?{RIGHT}(?!/h{RIGHT})", r" \1\2 "),
+    (rf"{LEFT}([km]?(?:w|var))h/h{RIGHT}", r" \1 "),
+    (r"(?-i:[(\[]VA[)\]])", " apparent "),
+    (rf"{LEFT}P ?\(([sl]t)\)", r" p\1 "),
+    (rf"{LEFT}(?:1/2|\d+(?:/\d+)?[- ]?cyc(?:les?)?){RIGHT}", " "),
+    (rf"{LEFT}half[-_ ]?hour(?:ly)?{RIGHT}", " 1800sec "),
+    (rf"{LEFT}pt(\d{{1,4}})([smh]){RIGHT}", _window),
+    (rf"{LEFT}(5|10|15|20|30|60)[-_ ](min){RIGHT}", _window),
+    (rf"{LEFT}(\d{{1,4}})[-_ ]?(min(?:utes?|uten)|sec(?:onds?)?|hours?){RIGHT}", _window),
+    (rf"{LEFT}(\d{{1,4}})-?(min){RIGHT}", _window),
+    (rf"(?:(?<=avg )|(?<=avg\. )|(?<=mean ))(\d{{1,4}}) ?(min|s|h){RIGHT}", _window),
+    (rf"{LEFT}(\d{{1,4}}) ?(min|s|h)(?=[-_ ](?:avg|average|mean){RIGHT})", _window),
+    (rf"{LEFT}(?:quadrant[-_ ]?|q(?=i))([1-4]|iv|i{{1,3}}){RIGHT}", _quadrant),
+    (r"(?<![a-z])L([123])[-_ ]?L([123])(?!\d|[-_ ]?L\d)", r" l\1\2 "),
+    (r"(?<![a-z])L([123])[-_ ]N(?![a-z\d])", r" l\1 "),
+    (rf"{LEFT}(?:l|ph|line|phase)[-_ ](?:to[-_ ])?(?:n|neutral){RIGHT}", " ln "),
+    (rf"{LEFT}(?:l|ph|line|phase)[-_ ](?:to[-_ ])?(?:l|ph|line|phase){RIGHT}", " ll "),
+    (rf"{LEFT}(?:3-?ph(?:ase)?|three[-_ ]phase){RIGHT}", " 3phase "),
+    (rf"{LEFT}single[-_ ]phase{RIGHT}", " singlephase "),
+    (r"(?<![a-z])(?:phase|fase)[-_ ]?([123])(?!\d)", r" l\1 "),
+    (r"(?<![a-z])(off|feed|self)[-_ ](peak|in|consumption)(?![a-z])", r"\1\2"),
+    (rf"{LEFT}from[-_ ](?:the )?grid{RIGHT}", " import "),
+    (rf"{LEFT}(?:in)?to[-_ ](?:the )?grid{RIGHT}", " export "),
+    (r"(?<![a-z])(?:tariff?|rate)[-_ ]?([1-9])(?!\d)", r" t\1 "),
+    (rf"{LEFT}(?:tariff?|rate)[-_ ]([a-d]){RIGHT}", lambda match: f" t{'abcd'.index(match[1].lower()) + 1} "),
+)
+RESPELT = [(re.compile(pattern, re.IGNORECASE), replacement) for pattern, replacement in _RESPELT]
+
+
+def text_of(cell: Any) -> str:
+    """A cell as trimmed text. 7.0 is "7", and ="007", which keeps Excel from reading a number, is "007"."""
+    if cell is None or (isinstance(cell, float) and cell != cell):
+        return ""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell).strip().removeprefix('="').strip('"\x00').strip()
+
+
+def plain(text: str) -> str:
+    """Without what a retyped label differs in: case, width, spacing and a full stop."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
+
+
+@lru_cache(maxsize=2**16)
+def words_of(text: str) -> Words:
+    """Lower-case words without accents or punctuation."""
+    text = "".join(c for c in unicodedata.normalize("NFKD", text[:1000]) if not "\u0300" <= c <= "\u036f")
+    text = OBIS.sub(obis_words, " ".join(unicodedata.normalize("NFC", text).replace("−", "-").split()))
+    for pattern, replacement in RESPELT:
+        text = pattern.sub(replacement, text)
+    return tuple(part.casefold() for word in re.findall(r"[^\W_]+", text) for part in _camel_parts(word))
+
+
+def _camel_parts(word: str) -> list[str]:
+    """`ActivePowerL1` is three words, but `kWh` is one, and so is a name such as `McAdam`."""
+    parts = re.findall(r"[kM](?:Wh?|(?i:varh?)|V|A)(?![a-z])|[A-Z]?[a-z]+\d*|[A-Z]+\d*(?![a-z])", word)
+    tables = (SPELT_OUT, TIME_WORDS, METER_WORDS, ROLES)
+    known = all(any(part.lower() in table for table in tables) for part in parts)
+    return parts if known and "".join(parts) == word and word.lower() not in SPELT_OUT else [word]
