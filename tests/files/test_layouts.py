@@ -102,7 +102,8 @@ REAL = {
     "Southern California Edison": (
         "Energy Usage Information\n\n"
         "Date,Energy Consumption time Period Start,Energy Consumption time Period End,Delivered,Received\n"
-        '"05/13/2025 ","05/13/2025 12:00PM ","05/13/2025 12:15PM ","0.250","0.000"\n"05/13/2025 ","05/13/2025 12:15PM ","05/13/2025 12:30PM ","0.000","0.500"\n',
+        '"05/13/2025 ","05/13/2025 12:00PM ","05/13/2025 12:15PM ","0.250","0.000"\n'
+        '"05/13/2025 ","05/13/2025 12:15PM ","05/13/2025 12:30PM ","0.000","0.500"\n',
         {"12:00 p": 1.0, "12:15 p": -2.0},
     ),
     "Datadis and i-DE": (
