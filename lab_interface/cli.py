@@ -11,8 +11,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         from lab_interface.commands import NOT_AT_ZERO, execute
         from lab_interface.safety.console import console
 
-        code = execute(argv, stop)
-        is_whole = console.finish()
+        try:
+            code = execute(argv, stop)
+        finally:
+            is_whole = console.finish()
         if argv is None and not is_whole:  # Python would hang in its last flush, or change the exit code
             console.leave_to_another_process()
             os._exit(code)

@@ -204,7 +204,7 @@ def show(stop: StopRequest, name: str) -> int:
     """Print a shipped config or profile, to start your own from."""
     is_profile = (SHIPPED_PROFILES / f"{name.removesuffix('.toml')}.toml").is_file()
     shipped = SHIPPED_PROFILES if is_profile else SHIPPED_CONFIGS
-    console.print(read_text(locate(name, shipped, shipped)).removesuffix("\n"))
+    print(read_text(locate(name, shipped, shipped)), end="", flush=True)  # a failure here must count
     return 0
 
 

@@ -124,10 +124,10 @@ def _obstacle(campaign: Campaign, stand: Stand, name: str, step: Setpoint) -> st
 
 def _verdict_on_time(lab: Lab, name: str, fell_s: float, latest_s: float) -> Verdict:
     timing, text = lab.config.timing, f"its watchdog took the power away after {fell_s:.1f} s"
-    if fell_s < timing.silent_s and not lab.profiles[name].resend_s:
-        return Verdict(
-            name, False, f"{text}, within timing.silent_s. Set it to {timing.watchdog_s} s in the device."
-        )
+    earliest_s = (1 - ROUNDING) * min(timing.watchdog_s, 2 * timing.silent_s) - 2 * timing.sample_s
+    cure = f"Set it to {timing.watchdog_s} s in the device."
+    if fell_s < earliest_s and not lab.profiles[name].resend_s:
+        return Verdict(name, False, f"{text}, short of twice timing.silent_s. {cure}")
     if fell_s > latest_s:
-        return Verdict(name, False, f"{text}, which is late. Set it to {timing.watchdog_s} s in the device.")
+        return Verdict(name, False, f"{text}, which is late. {cure}")
     return Verdict(name, True, f"{text}.")

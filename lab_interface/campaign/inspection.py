@@ -135,7 +135,7 @@ def _inspect_meter(lab: Lab, meter: Meter, nominal_v: float) -> str:
     if problem := impossible(sample, nominal_v):
         raise DeviceError(problem)
     if problem := beyond_limits(sample, nominal_v, lab.config.limits):
-        raise _BeyondLimitsError(f"it reads {problem}")
+        raise _BeyondLimitsError(f"it reads {problem}. If an emulator is live, run lineid-lab zero")
     return _summary(sample.with_totals())
 
 

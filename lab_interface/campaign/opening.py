@@ -8,7 +8,7 @@ from lab_interface.clock import Clock
 from lab_interface.devices.station import Station
 from lab_interface.safety.claims import claimed_emulators
 from lab_interface.safety.hook import AlarmHook
-from lab_interface.safety.logs import relayed_logs
+from lab_interface.safety.logs import relayed_logs, relayed_warnings
 from lab_interface.safety.signals import StopRequest
 from lab_interface.safety.stand import Stand
 from lab_interface.setup.lab import Lab
@@ -20,7 +20,7 @@ def open_stand(
 ) -> Iterator[Stand]:
     """With `simulate`, none of the config's addresses is touched. `claim` keeps other processes off."""
     links, clock = lab.config.links, Clock()
-    with relayed_logs(), ExitStack() as stack:
+    with relayed_logs(), relayed_warnings(), ExitStack() as stack:
         if simulate:
             with stop.at_once():
                 from lab_interface.bench.server import Bench

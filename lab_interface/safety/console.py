@@ -11,7 +11,6 @@ from lab_interface.safety.background import Backlog
 
 _PATIENCE_S = 3.0
 _COPY = "import sys; sys.stdout.buffer.write(sys.stdin.buffer.read())"
-_MOST_BYTES_LEFT = 4096  # what any pipe takes without blocking
 
 
 class Console:
@@ -53,7 +52,7 @@ class Console:
                 )
                 assert copier.stdin is not None
                 with copier.stdin:
-                    copier.stdin.write(data[-_MOST_BYTES_LEFT:])
+                    copier.stdin.write(data)
 
     def _line(self, stream: TextIO, text: str) -> None:
         self._erase()

@@ -1,6 +1,7 @@
 """The loop that runs whenever power may flow: tend the emulators, poll the meters, and trip."""
 
 import logging
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Self, TypeVar
@@ -51,13 +52,16 @@ class Guard:
         if isinstance(error, Exception):  # whoever sent a signal knows
             self.stand.hook.report(error)
 
-    def tick(self, *, watch: bool = True) -> Sweep | None:
-        """Wait for the next poll, and make it."""
+    def await_poll(self) -> None:
         while self._clock.now_s() < self._due_s:
             self._stop.check()
             self._clock.sleep(self._slack_s())
             if self._clock.now_s() < self._due_s:
                 self.drive.keep_alive(retry=True)
+
+    def tick(self, *, watch: bool = True) -> Sweep | None:
+        """Wait for the next poll, and make it."""
+        self.await_poll()
         self._due_s = self._clock.now_s() + self.stand.lab.config.timing.sample_s
         for name in self.stand.station.emulators:
             self._stop.check()
@@ -74,9 +78,9 @@ class Guard:
 
     def until(self, has_happened: Callable[[float], bool], patience_s: float = float("inf")) -> bool:
         """Keep guard until something outside has happened. The callable may wait so many seconds for it."""
-        start_s = self._clock.now_s()
+        start_s = time.monotonic()  # a simulated bench does not hurry the disk
         while not has_happened(self._slack_s()):
-            if self._clock.now_s() - start_s > patience_s:
+            if time.monotonic() - start_s > patience_s:
                 return False
             self._stop.check()
             self.drive.keep_alive(retry=True)

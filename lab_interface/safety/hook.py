@@ -13,6 +13,8 @@ from lab_interface.setup.lab import Lab
 
 log = logging.getLogger(__name__)
 
+_UNNOTICED_S = 1.0
+
 
 class AlarmHook:
     """The command runs once at most, beside whatever is left to do. Leaving the block waits for it."""
@@ -28,7 +30,8 @@ class AlarmHook:
     def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
         if isinstance(error, NotAtZeroError):
             self.report(error)
-        if self._call and self.lab and self.lab.config.alarm:
+        if self._call and self.lab and self.lab.config.alarm and not is_done(self._call, _UNNOTICED_S):
+            log.error("%s\nWaiting for alarm.command.", alarm_text(error) if error else "")
             is_done(self._call, self.lab.config.alarm.timeout_s + 1)
 
     def report(self, error: Exception) -> None:
@@ -46,7 +49,7 @@ def program_of(lab: Lab) -> str | None:
     """The hook's program, beside the config or else on the PATH."""
     assert lab.config.alarm is not None
     name = lab.config.alarm.command[0]
-    return shutil.which(lab.folder.absolute() / name) or shutil.which(name)
+    return shutil.which(str(lab.folder.absolute() / name)) or shutil.which(name)
 
 
 def _run(lab: Lab, told: dict[str, str]) -> None:

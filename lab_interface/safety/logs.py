@@ -1,6 +1,7 @@
-"""Log handlers write to terminals, files and sockets, so they are called from another thread."""
+"""Log handlers and warnings write to terminals, files and sockets, so they are called from another thread."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -18,6 +19,18 @@ def relayed_logs() -> Iterator[None]:
             if not any(isinstance(handler, _Relay) for handler in logger.handlers):
                 stack.callback(_Relay(logger).step_aside)
         yield
+
+
+@contextmanager
+def relayed_warnings() -> Iterator[None]:
+    show = warnings.showwarning
+    backlog = Backlog[tuple](lambda arguments: show(*arguments))
+    warnings.showwarning = lambda *arguments: backlog.put(arguments)
+    try:
+        yield
+    finally:
+        backlog.drain(_PATIENCE_S)
+        warnings.showwarning = show
 
 
 class _Relay(logging.Handler):

@@ -66,6 +66,7 @@ class Rig:
 
     def hold(self, setpoint: Setpoint) -> Sweep:
         """Returns once every emulator has read back the setpoint and every meter has shown the outcome."""
+        self.guard.await_poll()  # or a resend would bring the step forward
         self._drive.aim(setpoint)
         sweep = self._sweep()
         while not self._drive.is_verified:

@@ -56,8 +56,9 @@ def raw_unit(words, functions=(3, 6, 16), unit_id=1):
 
 
 @contextmanager
-def serial_line_to(link):
+def serial_line_to(link, only_at_baudrate=None):
     """A pseudo-terminal wired to an RTU server. As on a real line, reopening it loses no late reply."""
+    import termios
     import tty
 
     master, slave = os.openpty()
@@ -70,8 +71,10 @@ def serial_line_to(link):
                 for source in select.select([master, server], [], [], 0.02)[0]:
                     if source is server:
                         os.write(master, server.recv(4096))
-                    else:
-                        server.sendall(os.read(master, 4096))
+                        continue
+                    request, speed = os.read(master, 4096), termios.tcgetattr(slave)[5]
+                    if speed == getattr(termios, f"B{only_at_baudrate}", speed):
+                        server.sendall(request)
 
     thread = threading.Thread(target=copy)
     thread.start()

@@ -24,6 +24,18 @@ def test_meters_have_noise_and_fixed_errors(campaign, tmp_path):
     assert 0.0008 < np.sqrt(np.mean((v_pu.mean(axis=0) - 1) ** 2)) < 0.003
 
 
+def test_current_transformers_have_a_ratio_and_an_angle_error_within_their_class(campaign, tmp_path):
+    flawed = reconfigured(campaign, tmp_path, {"simulation.ct_class": 1, "simulation.noise_percent": 0})
+    with rehearsal(flawed, tmp_path) as live, Station(flawed.lab, live.links) as station:
+        for emulator in station.emulators.values():
+            emulator.write([9 + 0j])
+        live.bench.clock.sleep(10)
+        samples = [station.meters[name].read().values for name in ("mA", "mB")]
+    errors = np.log([complex(sample["p"], sample["q"]) / 9000 for sample in samples])
+    assert 5e-4 < np.abs(errors.real).max() < 0.01
+    assert 5e-4 < np.abs(errors.imag).max() < 0.018
+
+
 def test_power_follows_with_a_lag_and_the_watchdog_takes_it_away(campaign, tmp_path):
     slow = reconfigured(campaign, tmp_path, {"simulation.lag_s": 100, "timing.watchdog_s": 2000})
     with rehearsal(slow, tmp_path) as live, Station(slow.lab, live.links) as station:

@@ -1,4 +1,5 @@
 import tomllib
+from pathlib import Path
 
 import pytest
 
@@ -9,7 +10,19 @@ from lab_interface.setup.lab import load_lab
 from lab_interface.setup.network import build_network
 from lab_interface.setup.textfiles import SHIPPED_CONFIGS, flattened
 from tests.lab.labs import small_campaign, small_config, small_lab
+from tests.test_layers import imports
 from tests.truth.nets import gridlab
+
+
+def test_no_layer_imports_a_later_one():
+    layers = [["setup"], ["devices"], ["records"], ["safety", "plans"], ["campaign"], ["run"], ["commands"]]
+    for k, layer in enumerate(layers[:-2]):
+        later = tuple(f"lab_interface.{name}" for names in layers[k + 1 :] for name in names)
+        paths = [
+            path for name in layer for path in Path(lab_interface.__file__).parent.glob(f"{name}/**/*.py")
+        ]
+        assert paths
+        assert not [(path, name) for path in paths for name in imports(path) if name.startswith(later)]
 
 
 def test_the_public_names():

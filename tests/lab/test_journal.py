@@ -52,6 +52,29 @@ def test_a_stored_run_is_resumed_past_its_torn_line(stored):
     assert list(net.line.r_ohm_per_km) == pytest.approx(list(result.lines.r_ohm))
 
 
+def test_a_run_that_the_release_left_killed_is_zeroed_and_finished(outside):
+    """The release wrote these files on the outside bench: stopped, resumed with a change, and killed."""
+    lab = outside()
+    shutil.copytree(STORED.with_name("f12537e"), lab.folder, dirs_exist_ok=True)
+    ports = iter(server.port for server in lab.bench.servers.values())
+    lab.config.write_text(re.sub(r"port = \d+", lambda _: f"port = {next(ports)}", lab.config.read_text()))
+    out = lab.folder / "run"
+    journal, table = (out / "journal.jsonl").read_bytes(), pd.read_csv(out / "measurements.csv")
+    lab.eB.va = lab.eB.asked_va = 9000 + 0j
+    assert lab.command("run", "--out", out, "--resume") == 0
+    assert not lab.bench.live()
+    assert (out / "journal.jsonl").read_bytes().startswith(journal)
+    now = pd.read_csv(out / "measurements.csv")
+    assert now.time.nunique() == 4
+    pd.testing.assert_frame_equal(
+        now[table.columns][: len(table)].drop(columns="std_dev"), table.drop(columns="std_dev")
+    )
+    again = pp_lineid.estimate_line_params(
+        pp_lineid.read_net(out / "recorded_net.json"), out / "measurements.csv"
+    )
+    assert list(again.lines.r_ohm + 1j * again.lines.x_ohm) == pytest.approx([*TRUE_OHM.values()], rel=0.01)
+
+
 @given(cut=st.integers(len(LINES[0]), len(b"".join(LINES))), debris=st.sampled_from([b"", b"\0" * 9]))
 def test_a_journal_cut_anywhere_keeps_its_whole_lines_and_goes_on(tmp_path, cut, debris):
     content = b"".join(LINES)[:cut]

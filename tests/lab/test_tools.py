@@ -14,6 +14,8 @@ from tests.lab.labs import small_lab
 from tests.lab.outside.bench import NOMINAL_V
 from tests.lab.outside.converters import ENABLE, Converter, ScpiLoad
 from tests.lab.outside.kinds import ENABLED, TRIGGERED
+from tests.lab.servers import serial_line_to
+from tests.lab.test_faults import needs_a_pty
 
 
 def failures(lab, campaign):
@@ -62,6 +64,16 @@ def test_check_finds_the_framing_and_what_is_wrong_behind_it(outside, campaign, 
     )
 
 
+@needs_a_pty
+def test_check_finds_a_serial_lines_speed(outside, campaign):
+    lab = outside()
+    lab.bench.servers["drives"].is_rtu = True
+    with serial_line_to(load_lab(lab.config).config.links["drives"], only_at_baudrate=9600) as port:
+        line = {"type": "serial", "port": port, "parity": "N", "timeout_s": 0.15}
+        lab.configure({"links.drives": line, "emulators.eA": None})
+        assert 'baudrate = 9600 and parity = "N" in links.drives' in failures(lab, campaign)["eB"]
+
+
 @pytest.mark.parametrize(
     "marker", [{}, {"registers.marker": {"address": ENABLE, "type": "uint16"}, "marker_value": 7}]
 )
@@ -77,7 +89,7 @@ def test_check_finds_an_emulators_offset_and_says_when_it_guesses(outside, campa
     [
         ({"va_per_s": 100}, 0, r"ok      eB: its watchdog took the power away after (1[6-9])\.\d s"),
         ({"watchdog_factor": 1000}, 1, "FAILED  eB: its watchdog did NOT take the power away"),
-        ({"watchdog_factor": 0.4}, 1, r"FAILED  eB: .* after [67]\.\d s, within timing.silent_s"),
+        ({"watchdog_factor": 0.65}, 1, r"FAILED  eB: .* after 1[01]\.\d s, short of twice timing.silent_s"),
     ],
 )
 def test_check_proves_the_watchdogs_at_a_small_power(outside, capsys, converter, code, verdict):

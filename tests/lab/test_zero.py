@@ -4,6 +4,7 @@ import json
 import logging
 import sys
 import threading
+import warnings
 from itertools import groupby
 
 import pytest
@@ -180,6 +181,16 @@ def test_a_log_handler_that_hangs_does_not_stall_the_guard(outside, campaign, mo
     monkeypatch.setattr(logging.getLogger(), "handlers", [handler])
     lab.bench.other_va["eA"] = 1000  # which is warned of before any power
     lab.run(campaign, lambda done: done == 4 and release.set())
+    assert held_up and not any(held_up)
+
+
+def test_nor_does_a_warning_that_cannot_be_printed(outside, campaign):
+    lab, release, held_up = outside(), threading.Event(), []
+    sleep = lab.clock.sleep
+    lab.clock.sleep = lambda seconds: (held_up or warnings.warn("a library's", stacklevel=1), sleep(seconds))
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = lambda *_: (held_up.append(False), held_up.append(not release.wait(20)))
+        lab.run(campaign, lambda done: done == 4 and release.set())
     assert held_up and not any(held_up)
 
 

@@ -119,16 +119,17 @@ def blocked_terminal_and_overvoltage(trial):
 
 
 def two_campaigns(trial):
-    trial.await_power(run := trial.start())
-    trial.command("pause", trial.out).wait()  # or it might finish before the other has loaded
+    """Whichever comes second is refused, or finds the other done."""
+    trial.await_any_moment(run := trial.start())
     other = [trial.out, "--resume"] if trial.rng.random() < 0.3 else [trial.out.with_name("other")]
     second = trial.command("run", trial.config, "--out", *other)
-    trial.command("continue", trial.out).wait()
-    assert second.wait() == 1
-    assert "Another" in second.read_to_the_end()
     if trial.is_short:
+        assert second.wait() == 1 or len(trial.points()) == 4
         run.signal(signal.SIGTERM)
-    trial.judge(run)
+    run.wait()
+    for process in (second, run):
+        assert trial.judge(process) != 3
+        assert "Tripped: emulator" not in process.read_to_the_end()
 
 
 def frozen_power_stage(trial):
