@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark lab-faults lab-intervals
+.PHONY: demo test lint fuzz reader-limits benchmark lab-faults lab-intervals
 
 demo: $(VENV)/.installed
 	$(BIN)/lineid-lab demo
@@ -23,6 +23,12 @@ lab-faults: $(VENV)/.installed-dev
 
 lab-intervals: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.lab.outside.intervals
+
+fuzz: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.files.fuzz
+
+reader-limits: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.files.sizes
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -316,6 +316,32 @@ KINDS = {
         {"12:00 pa": 1},
         {"columns": {"A": "ignore"}},
     ),
+    "am_and_pm_apart": ("Date,Time,AM/PM,kW\n05/13/2025,1:00,PM,1\n", {"13:00 p": 1}),
+    "dotted_clock": ("Date;Time;kW\n13.05.2025;12.00;1\n13.05.2025;12.15;2\n", TWO),
+    "decimal_hours": ("Date;Time;kW\n13.05.2025;12.00;1\n13.05.2025;12.25;2\n", TWO),
+    "spelt_hours": (f"Date,Hour,kWh\n{DAY},HE13,1\n", {"12:00 p": 1}),
+    "two_clocks": (f"Date,Time,Time (UTC),kW\n{DAY},01:00,23:00,1\n", {"01:00 p": 1}),
+    "hours_as_columns": (
+        f"Date,{','.join(f'kWh {hour}' for hour in range(1, 25))}\n{DAY},{'0,' * 23}2\n",
+        {f"{hour:02}:00 p": 0 for hour in range(23)} | {"23:00 p": 2},
+    ),
+    "sum_of_phases": (rows("P L1-L3 (kW),Q L1..L3 (kvar)", "1,2"), {"12:00 p": 1, "12:00 q": 2}),
+    "r_y_b": (
+        rows("Voltage R,Voltage Y,Voltage B", "231,232,233"),
+        {"12:00 va": 231, "12:00 vb": 232, "12:00 vc": 233},
+    ),
+    "active_and_reactive": (rows("Power A (kW),Power R (kvar)", "1,2"), {"12:00 p": 1, "12:00 q": 2}),
+    "unknown_beside_known": (rows("U L1 [V],U L1 ylin [V]", "231,235"), {"12:00 va": 231}),
+    "quadrants_by_kind": (rows("Ri+ kvar,Rc+ kvar,Ri- kvar,Rc- kvar", "8,4,2,1"), {"12:00 q": 9}),
+    "two_quadrants": (rows("Q1 kvar,Q3 kvar", "8,2"), {"12:00 q": 6}),
+    "signs_in_a_label": (f"Time,Direction,kW\n{DAY} 12:00,+,3\n{DAY} 12:00,-,1\n", {"12:00 p": 2}),
+    "placeholders": (rows("U,P (W)", "231,-9999", "65535,2000"), {"12:00 v": 231, "12:15 p": 2}),
+    "units_by_row": (
+        f"Time,Register,Value\n{DAY} 12:00,U,231 V\n{DAY} 12:00,P,1 kW\n{DAY} 12:15,P,2000 W\n",
+        TWO | {"12:00 v": 231},
+    ),
+    "block_with_unknown_header": (rows("U", "231") + f"\nAika,Taajuus\n{DAY} 12:37,229\n", {"12:00 v": 231}),
+    "long_number_is_no_index": (rows("PRM,kW", "00000000000009,1"), {"12:00 p": 1}),
     "own_unit_wins": (rows("kW power", "1", "2"), TWO, {"columns": {"power": "P W"}}),
 }
 

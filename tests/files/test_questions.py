@@ -129,6 +129,8 @@ SUNNY = [max(0, 20 - abs(at - 48)) for at in range(96)]
             'resample = "1min"',
             ("12:00 p", 1.5),
         ),
+        (quarters("Direction,kW", "Import,3", "R,1"), "no known direction", 'R = "export"', ("00:15 p", -1)),
+        (quarters("Phase,kW", "0,3", "2,1"), "the first phase or the total", '0 = "total"', ("00:00 p", 3)),
     ],
     ids=lambda value: value if isinstance(value, str) and value.islower() and "\n" not in value else "",
 )

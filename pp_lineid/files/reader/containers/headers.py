@@ -6,6 +6,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from pp_lineid.files.reader.containers.cells import CLOCK, DATE, NUMBER, NoReadingsError
+from pp_lineid.files.reader.containers.numbers import BLANKS
 from pp_lineid.files.reader.words.glossary import Glossary
 from pp_lineid.files.reader.words.meanings import meaning_of, reason_against, role_of
 from pp_lineid.files.reader.words.spelling import text_of, words_of
@@ -60,14 +61,14 @@ def blocks(rows: Iterable[Row], glossary: Glossary, name: str) -> Iterator[Heade
             yield from titles
             yield row
             titles = []
-        elif _begins_table(texts := [text_of(cell) for cell in row], header, glossary):
+        elif _begins_table(texts := [text_of(cell) for cell in row], header, glossary, bool(titles)):
             below = list(islice(unread(), 3))
             around = [[text_of(cell) for cell in each] for each in (*titles, row, *below)]
             header = _header_at(around, len(titles), glossary)
             ahead += below[header.first - len(titles) - 1 :][::-1]
             titles = []
             yield header
-        elif any(texts):
+        else:
             titles.append(row)
     yield from titles
 
@@ -102,15 +103,18 @@ def time_position(row: list[str], glossary: Glossary) -> int | None:
     return next((at for at in named if role_of(glossary(row[at])) in ("time", "end")), None)
 
 
-def _begins_table(row: list[str], last: Header, glossary: Glossary) -> bool:
+def _begins_table(row: list[str], last: Header, glossary: Glossary, follows_gap: bool) -> bool:
     if sum(map(bool, row)) < 2 or not may_be_header(row):
         return False
     at = last.time_at or 0
     own = row[at] if at < len(row) else ""
     if own == last.names[at] != "" or time_position(row, glossary) is not None:
         return True
-    is_text = not any(map(NUMBER.fullmatch, row)) and own != ""
-    return is_text and any((meaning := meaning_of(glossary(text))) and meaning.unit for text in row)
+    if own == "" or any(map(NUMBER.fullmatch, row)):
+        return False
+    if follows_gap and all(text[:1].isalpha() and text.lower() not in BLANKS for text in row if text):
+        return True
+    return any((meaning := meaning_of(glossary(text))) and meaning.unit for text in row)
 
 
 def _header_at(texts: list[list[str]], at: int, glossary: Glossary) -> Header:

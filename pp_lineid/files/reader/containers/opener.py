@@ -100,11 +100,11 @@ class Opener:
         return outline_of(surveyed_text(path, self.encoding, self.names, self.notes), self.glossary)
 
     def _apart(self, tables: list[Cells]) -> list[Cells]:
-        """The tables of one file or sheet. One of a single row, with a header of its own, is a title."""
+        """The tables of one file or sheet. One of a single row, whose header begins otherwise, is a title."""
         kept: list[Cells] = []
         longest, titles = max(tables, key=len), tuple[tuple[str, ...], ...]()
         for cells in tables:
-            if len(cells) > 1 or cells.headers == longest.headers:
+            if len(cells) > 1 or cells.headers[0] == longest.headers[0]:
                 name = f"{cells.name}, table {len(kept) + 1}" if kept else cells.name
                 kept.append(replace(cells, name=name, above=titles + cells.above))
                 titles = ()

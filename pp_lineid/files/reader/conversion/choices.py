@@ -26,7 +26,13 @@ WITH_UNIT = {
 
 def chosen(recordings: list[Recording], phase: str | None, notes: Notes) -> list[Recording]:
     """`phase` is the one at which the user has placed the meter."""
-    for choose in (_without_standbys, _with_directions, _without_totals, _without_dead_phases):
+    for choose in (
+        _without_standbys,
+        _without_strangers,
+        _with_directions,
+        _without_totals,
+        _without_dead_phases,
+    ):
         recordings = choose(recordings, notes)
     phases = {recording.meaning.phase for recording in recordings} - {None}
     if phase:  # a single-phase meter calls its one phase L1, wherever it hangs
@@ -68,6 +74,23 @@ def _without_standbys(recordings: list[Recording], notes: Notes) -> list[Recordi
         spare = [each for each in recordings if each.meaning.standby == standby and is_spare(each)]
         recordings = _without(recordings, spare, reason, notes)
     return recordings
+
+
+def _without_strangers(recordings: list[Recording], notes: Notes) -> list[Recording]:
+    """A voltage or current with an unknown word gives way to one that is wholly understood."""
+    known = [each for each in recordings if not each.meaning.unknown and each.meaning.quantity in ("v", "i")]
+    spare = [
+        each
+        for each in recordings
+        if each.meaning.unknown
+        and any(
+            other.meaning.quantity == each.meaning.quantity
+            and each.meaning.phase in (None, other.meaning.phase)
+            and _overlap(other, each)
+            for other in known
+        )
+    ]
+    return _without(recordings, spare, "unknown readings beside known ones", notes)
 
 
 def _with_directions(recordings: list[Recording], notes: Notes) -> list[Recording]:
@@ -166,7 +189,11 @@ def _ask_about_twins(recordings: list[Recording], notes: Notes) -> None:
     for twins in by_register.values():
         for one, other in combinations(twins.values(), 2):
             differ = set(one.meaning.unknown) ^ set(other.meaning.unknown)
-            if (differ or one.table == other.table) and _overlap(one, other) and not _is_repeat(one, other):
+            may_be_ways = differ and one.meaning.quantity in POWERS and not one.meaning.direction
+            clash = (
+                (differ or one.table == other.table) and _overlap(one, other) and not _is_repeat(one, other)
+            )
+            if clash or (may_be_ways and one.table == other.table):
                 _ask_about(one, other, differ, notes)
                 break
 

@@ -1,15 +1,18 @@
 """Checks of a meter's readings against each other."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from pp_lineid.files.reader.conversion.netting import side_by_side
-from pp_lineid.files.reader.meaning.recording import Recording
+from pp_lineid.files.reader.meaning.recording import VOID, Recording
 from pp_lineid.files.reader.notes import Notes
 
 Readings = dict[tuple[str, str | None], pd.Series]  # by quantity and phase
 SLACK = 1.25  # a sampled current beside a mean power is this far off on average
 THOUSANDFOLD = (250, 4000)
+PLACEHOLDERS = (-999, -9999, -99999, -999999, 9999, 99999, 999999, -(2**15), 2**16 - 1, -(2**31), 2**32 - 1)
 
 
 def apparent_power(
@@ -52,6 +55,23 @@ def check_against_currents(
             "current transformer's ratio.",
             f"{recording.label!r} ({ratio:.2g} times as much)",
         )
+
+
+def without_placeholders(recording: Recording, notes: Notes) -> Recording:
+    """Loggers write numbers such as -9999 where they have no reading."""
+    values = recording.values
+    is_marked = np.isin(values.to_numpy(), PLACEHOLDERS)
+    if not is_marked.any() or is_marked.all():
+        return recording
+    is_marked &= values.abs() > 3 * values[~is_marked & np.isfinite(values)].abs().max()
+    notes.count(
+        "Numbers that stand for a missing reading, such as -9999, were left out: {n} under {items}.",
+        is_marked.sum(),
+        recording.where,
+    )
+    return replace(
+        recording, values=values.mask(is_marked, VOID if recording.meaning.quantity in ("p", "q") else np.nan)
+    )
 
 
 def check_for_generation(recording: Recording, notes: Notes) -> None:

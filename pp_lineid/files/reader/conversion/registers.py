@@ -41,6 +41,7 @@ class MeterReader:
         """In pandapower's units, with consumption positive."""
         notes, layout, label = self._notes, self._layout, repr(recordings[0].label)
         recordings = with_angles_told(chosen(recordings, self._place.phase, notes), self._place, notes)
+        recordings = [physics.without_placeholders(recording, notes) for recording in recordings]
         energies = [recording for recording in recordings if recording.meaning.is_energy]
         for recording in recordings:
             notes.take(recording.table, recording.name, recording.meaning.in_full())

@@ -8,6 +8,7 @@ from pp_lineid.files.reader.containers.numbers import unit_in_cells
 from pp_lineid.files.reader.meaning.meters import Directory, key_of, key_of_words
 from pp_lineid.files.reader.meaning.namesakes import names_in
 from pp_lineid.files.reader.meaning.table import Table
+from pp_lineid.files.reader.words.company import told_by_company
 from pp_lineid.files.reader.words.meanings import Meaning, meaning_of, reason_against
 from pp_lineid.files.reader.words.spelling import words_of
 from pp_lineid.files.reader.words.vocabulary import DIRECTIONS, METER_WORDS, TIME_WORDS, TWO_FACED, Words
@@ -34,7 +35,8 @@ class Columns:
         self._headers = {at: self._header(at) for at in positions or table.having("value", None)}
         if directory.net.bus.empty:  # a file is inspected without its net
             self._is_titled = any(map(_whole_meaning, self._headers.values()))
-        self._numbered = self._numbered_words(label_words.union(*self._headers.values()))
+        words = label_words.union(*self._headers.values())
+        self._told = told_by_company(words) if self._has_meters or self._is_titled else {}
         self._known: dict[Words, list[Found]] = {}
         self._used: set[int] = set()
         self._reasons: dict[int, str] = {}
@@ -43,7 +45,7 @@ class Columns:
     def channels(self, described: Words, text: str) -> list[Found]:
         """For the rows whose labels have these words and this text."""
         if described not in self._known:
-            words = tuple(self._numbered.get(word, word) for word in described)
+            words = tuple(self._told.get(word, word) for word in described)
             found = self._known[described] = self._without_spare_factors(list(self._read(words, text)))
             self._used.update(each.position for each in found)
             if not found and text:
@@ -71,26 +73,14 @@ class Columns:
 
     def _header(self, position: int) -> Words:
         words, column = self._table.words[position], self._table.cells.columns[position]
-        has_unit = (meaning := meaning_of(words)) and meaning.unit
+        has_unit = ((meaning := meaning_of(words)) and meaning.unit) or has_unit_by_row(self._table, position)
         unit = unit_in_cells(column) if words and not has_unit else None
         return (*words, unit) if unit else words
-
-    def _numbered_words(self, words: set[str]) -> dict[str, str]:
-        """There is no fourth phase: beside Q4, Q1 is a quadrant, and beside P4, P1 is a tariff."""
-        if not self._has_meters and not self._is_titled:
-            return {}
-        series = {"q": "quadrant", "r": "quadrant", "p": "t"}
-        return {
-            f"{letter}{number}": f"{name}{number}"
-            for letter, name in series.items()
-            if f"{letter}4" in words
-            for number in range(1, 7 if letter == "p" else 5)
-        }
 
     def _read(self, described: Words, text: str) -> Iterator[Found]:
         directed = [at for at, header in self._headers.items() if _is_directed(header)]
         for position, header in self._headers.items():
-            header, labels = tuple(self._numbered.get(word, word) for word in header), described
+            header, labels = tuple(self._told.get(word, word) for word in header), described
             if position in directed and _is_directed(labels):  # "Consumption" in a row marked "export"
                 header, labels = (
                     (_undirected(header), labels) if len(directed) == 1 else (header, _undirected(labels))
@@ -102,10 +92,8 @@ class Columns:
             else:
                 label, meaning = self._with_meter(position, header, labels, text)
             if self._table.roles[position] == "value" and not (labels if meaning is None else meaning.unit):
-                label, meaning = (
-                    label if meaning or self._has_meters else self._title,
-                    self._from_title((*header, *labels)) or meaning,
-                )
+                label = label if meaning or self._has_meters else self._title
+                meaning = self._from_title((*header, *labels)) or meaning
             if meaning:
                 yield Found(position, label, meaning)
 
@@ -131,7 +119,7 @@ class Columns:
         named = {key_of_words(name) for name, _ in names_in(meaning.unknown, directory)}
         is_titled = self._is_titled and named <= {key_of(self._title)}
         if own and not (is_titled and not directory.knows(" ".join(own))):
-            if self._is_titled and own in (("1",), ("2",), ("3",)):
+            if is_titled and own in (("1",), ("2",), ("3",)):
                 self._ask_about_digit(text, own[0])
             return _spelling(own, text), meaning._replace(
                 unknown=tuple(word for word in meaning.unknown if word in described)
@@ -177,6 +165,14 @@ class Columns:
         }
         self._reasons |= dict.fromkeys(spare, "power factors that are not needed")
         return [each for each in found if each.position not in spare]
+
+
+def has_unit_by_row(table: Table, position: int) -> bool:
+    """Whether this column holds several registers, each with its unit behind its numbers."""
+    is_mixed = (
+        table.roles[position] == "value" and bool(table.having("register")) and not table.having("unit")
+    )
+    return is_mixed and unit_in_cells(table.cells.columns[position]) is not None
 
 
 def _is_directed(words: Words) -> bool:

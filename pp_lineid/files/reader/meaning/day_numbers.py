@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader.containers.cells import labels_of
 from pp_lineid.files.reader.meaning.table import Table
 from pp_lineid.files.reader.meaning.time_columns import TimeColumn
@@ -25,10 +26,16 @@ def with_numbers(
     """The times, and the length in seconds of the intervals whose starts they are, if those are numbered."""
     numbers = numbers_of(column.cells)
     distinct = np.unique(numbers[~np.isnan(numbers)])
+    if not len(distinct):
+        raise MeasurementError(
+            f"{table.where(column.positions[0])} holds no times of day. Map it to 'ignore' in columns=."
+        )
     minutes = [at for at in table.unknown() if table.words[at] in (("minute",), ("min",), ("minuten",))]
     if minutes:
         table.roles[minutes[0]] = "time"
         seconds = 3600 * numbers + 60 * numbers_of(table.cells.columns[minutes[0]])
+    elif _has_dotted_minutes(distinct):
+        seconds = 3600 * (numbers // 1) + 6000 * (numbers % 1)
     elif unit_s := _unit_s(distinct, column):
         seconds = unit_s * numbers
     elif distinct.max() >= 100 and (distinct % 5 == 0).all() and (distinct % 100 < 60).all():
@@ -41,6 +48,15 @@ def with_numbers(
             dates, numbers - _first_number(distinct, column, table, step_s), step_s, table
         ), step_s
     return dates + pd.to_timedelta(seconds.round(), unit="s"), None
+
+
+def _has_dotted_minutes(distinct: np.ndarray) -> bool:
+    """12.15 and 12.30 are times of day, but 12.25 and 12.5 are decimal hours."""
+    hundredths = 100 * (distinct % 1)
+    is_whole = (
+        np.allclose(hundredths, hundredths.round()) and hundredths.max() < 59.5 and distinct.max() <= 24
+    )
+    return is_whole and not set(hundredths.round()) <= {0, 25, 50} and not (hundredths.round() % 5).any()
 
 
 def _unit_s(distinct: np.ndarray, column: TimeColumn) -> float | None:

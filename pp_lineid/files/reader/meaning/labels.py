@@ -1,5 +1,7 @@
 """Columns that describe their rows, whatever their headers say: meters, registers, units and phases."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,17 @@ from pp_lineid.files.reader.meaning.namesakes import names_in
 from pp_lineid.files.reader.meaning.table import Table, row_groups
 from pp_lineid.files.reader.words.meanings import meaning_of
 from pp_lineid.files.reader.words.spelling import plain
-from pp_lineid.files.reader.words.vocabulary import DIRECTIONS, KNOWN, PHASES, UNITS, Words
+from pp_lineid.files.reader.words.vocabulary import (
+    DIRECTION_HEADERS,
+    DIRECTIONS,
+    KNOWN,
+    PHASES,
+    QUADRANTS,
+    REACTANCES,
+    TWO_FACED,
+    UNITS,
+    Words,
+)
 
 DESCRIBING = ("register", "tariff", "phase", "unit")
 NUMBERED_PHASES = {"1": "l1", "2": "l2", "3": "l3", "a": "l1", "n": "neutral"}
@@ -25,6 +37,13 @@ TOTALS = {"total", "sum", "all", "abc", "l123", "3phase", "gesamt", "summe"}
 
 def find_labels(table: Table, directory: Directory) -> None:
     """Give roles to columns of text by what they hold."""
+    for position, header in enumerate(table.cells.headers):  # a bus may be called "Field"
+        if (
+            table.roles[position] not in (None, "time")
+            and directory.has_name(key_of(header))
+            and any(re.fullmatch(r"-?\d+[.,]\d+", text) for text in table.sample(position))
+        ):
+            table.roles[position] = None
     has_values = bool(table.having("value"))
     for position in table.having("meter") if has_values and not table.having("register") else ():
         texts = table.sample(position)
@@ -127,9 +146,25 @@ def label_words(table: Table, position: int, texts: list[str]) -> list[Words]:
         return [tuple(TARIFF_CODES.get(word, word) for word in words) for words in labels]
     if role == "phase":
         return _phases(table, position, texts, labels)
+    if any(word in DIRECTION_HEADERS for word in table.words[position]):
+        return [_direction(table, position, text, words) for text, words in zip(texts, labels, strict=True)]
     if codes < {"a", "b", "c"} and role == "register":  # channels A and B
         return [tuple(f"label {word}" for word in words) for words in labels]
     return labels
+
+
+def _direction(table: Table, position: int, text: str, words: Words) -> Words:
+    words = words or {"+": ("import",), "-": ("export",)}.get(text, ())
+    if text and not any(
+        word in (*DIRECTIONS, *REACTANCES, *QUADRANTS, *TWO_FACED, "in", "net", "ignore") for word in words
+    ):
+        table.notes.ask(
+            f"{table.where(position)} holds {text!r}, which is no known direction. Say which it is, like "
+            f'columns={{"{text}": "export"}}.',
+            *({"columns": {text: way}} for way in ("export", "import", "ignore")),
+        )
+        return ()
+    return words
 
 
 def _phases(table: Table, position: int, texts: list[str], labels: list[Words]) -> list[Words]:
@@ -144,6 +179,13 @@ def _phases(table: Table, position: int, texts: list[str], labels: list[Words]) 
             f'columns={{"{header}": "ignore"}}; otherwise columns={{"1": "L1", "3": "L3"}}.',
             {"columns": {header: "ignore"}},
             {"columns": {"1": "L1", "3": "L3"}},
+        )
+    if {"0", "2"} <= codes <= {"0", "1", "2"}:
+        table.notes.ask(
+            f"{table.where(position)} holds 0, which may be the first phase or the total. Say what each "
+            'number is, like columns={"0": "L1", "1": "L2", "2": "L3"}.',
+            {"columns": {"0": "L1", "1": "L2", "2": "L3"}},
+            {"columns": {"0": "total"}},
         )
     phases: list[Words] = []
     for text, words in zip(texts, labels, strict=True):

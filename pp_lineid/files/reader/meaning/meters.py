@@ -22,7 +22,7 @@ SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", 
 MOST_OFFERED = 200  # lines for unknown meters in a layout file
 PLACE = re.compile(
     r"(?:(?P<table>bus|node|n|line|trafo|trafo 3 w|ext grid|(?:asymmetric )?(?:load|sgen)|gen|storage) )?"
-    r"(?P<index>\d+)(?: (?P<side>from|to|hv|mv|lv))?"
+    r"(?P<index>\d{1,9})(?: (?P<side>from|to|hv|mv|lv))?"
     r"(?: (?:phase )?(?P<phase>[abc]|l [123]|singlephase))?(?P<reversed> reversed)?"
 )
 

@@ -4,15 +4,13 @@ A row per meter and time, a column per channel and a row per register are one ca
 meaning of a cell are spelt out by its header, by the labels in its row and by the table's title together.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import listed
 from pp_lineid.files.reader.containers.cells import NoReadingsError, labels_of
-from pp_lineid.files.reader.containers.numbers import decimal_mark, read_numbers
-from pp_lineid.files.reader.meaning.columns import Columns
+from pp_lineid.files.reader.containers.numbers import unit_in_cells
+from pp_lineid.files.reader.meaning.columns import Columns, has_unit_by_row
 from pp_lineid.files.reader.meaning.labels import (
     DESCRIBING,
     find_divider,
@@ -23,24 +21,11 @@ from pp_lineid.files.reader.meaning.labels import (
 from pp_lineid.files.reader.meaning.meters import Directory, key_of
 from pp_lineid.files.reader.meaning.namesakes import ask_about_namesakes
 from pp_lineid.files.reader.meaning.recording import Recording
-from pp_lineid.files.reader.meaning.statuses import apply_statuses
 from pp_lineid.files.reader.meaning.table import ASIDE, Table, row_groups
 from pp_lineid.files.reader.meaning.timing import read_timing
-from pp_lineid.files.reader.words.meanings import Meaning
+from pp_lineid.files.reader.meaning.values import Run, read_values
 from pp_lineid.files.reader.words.spelling import plain
 from pp_lineid.files.reader.words.vocabulary import Words
-
-
-class _Run(NamedTuple):
-    """The cells of one column that are one register of one meter."""
-
-    position: int
-    rows: np.ndarray
-    label: str
-    identity: str
-    meaning: Meaning
-    described: str
-    register: str
 
 
 def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording], str | None]:
@@ -55,7 +40,7 @@ def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording]
     while find_divider(table, directory, series, timing.times):
         series = _series(table)
     runs, hint = _find_runs(table, directory, series)
-    numbers = _numbers(table, runs)
+    numbers = read_values(table, runs)
     times = timing.in_utc(series, table)
     if timing.times.hasnans:
         has_reading = np.any([~np.isnan(values) for values in numbers.values()], axis=0)
@@ -99,7 +84,7 @@ def _series(table: Table) -> np.ndarray:
     return row_groups([labels_of(column, plain)[0] for column in columns], len(table.cells))
 
 
-def _find_runs(table: Table, directory: Directory, series: np.ndarray) -> tuple[list[_Run], str | None]:
+def _find_runs(table: Table, directory: Directory, series: np.ndarray) -> tuple[list[Run], str | None]:
     """Of several meter columns, the best known counts."""
     cells = table.cells
     order = np.argsort(series, kind="stable").astype(np.int32)
@@ -109,13 +94,12 @@ def _find_runs(table: Table, directory: Directory, series: np.ndarray) -> tuple[
     chosen = max(meters, key=lambda at: _share_known(meters[at][1], directory), default=None)
     describing = {at: labels_of(cells.columns[at].iloc[firsts], plain) for at in table.having(*DESCRIBING)}
     words = {at: label_words(table, at, texts) for at, (_, texts) in describing.items()}
-    columns, runs = (
-        Columns(table, directory, {word for own in words.values() for each in own for word in each}),
-        [],
-    )
+    columns = Columns(table, directory, {word for own in words.values() for each in own for word in each})
+    with_units, runs = [at for at in table.having("value") if has_unit_by_row(table, at)], []
     for number, rows in enumerate(groups):
         text = " ".join(filter(None, (texts[codes[number]] for codes, texts in describing.values())))
         described = tuple(word for at, (codes, _) in describing.items() for word in words[at][codes[number]])
+        described += tuple(filter(None, (unit_in_cells(cells.columns[at].iloc[rows]) for at in with_units)))
         registers = (
             texts[codes[number]] for at, (codes, texts) in describing.items() if table.roles[at] == "register"
         )
@@ -123,7 +107,7 @@ def _find_runs(table: Table, directory: Directory, series: np.ndarray) -> tuple[
         names = {at: texts[codes[number]] for at, (codes, texts) in meters.items()}
         own = "" if chosen is None else names.pop(chosen)
         runs += [
-            _Run(position, rows, own or in_header, " ".join(names.values()), meaning, text, register)
+            Run(position, rows, own or in_header, " ".join(names.values()), meaning, text, register)
             for position, in_header, meaning in columns.channels(described, text)
         ]
     if chosen is not None and _is_named_by_title(meters[chosen][1], table, directory):
@@ -152,38 +136,6 @@ def _is_named_by_title(labels: list[str], table: Table, directory: Directory) ->
         "The one meter of a file was placed by the file's name: {items}.", f"{named[0]!r} as {title!r}"
     )
     return True
-
-
-def _numbers(table: Table, runs: list[_Run]) -> dict[int, np.ndarray]:
-    """The value columns by position, with statuses and multipliers applied."""
-    cells, notes = table.cells, table.notes
-    positions = sorted({run.position for run in runs})
-    factors = table.having("multiplier", "multiply")
-    decimal = decimal_mark(cells, positions, table.layout.decimal, notes)
-    units: dict[int, set[str | None]] = {position: set() for position in positions}
-    for run in runs:
-        units[run.position].add(run.meaning.unit)
-    numbers = {
-        at: read_numbers(cells, at, decimal, own.pop() if len(own) == 1 else None, notes)
-        for at, own in units.items()
-    }
-    if not factors and not table.having("status"):
-        return numbers
-    is_flow = {at: np.zeros(len(cells), bool) for at in positions}
-    for run in runs:
-        is_flow[run.position][run.rows] = run.meaning.quantity in ("p", "q")
-    for position in factors:
-        factor, header = read_numbers(cells, position, decimal, None, notes), cells.headers[position]
-        if table.roles[position] == "multiply":
-            numbers = {at: np.where(is_flow[at], values * factor, values) for at, values in numbers.items()}
-        elif (np.nan_to_num(factor, nan=1) != 1).any():
-            notes.ask(
-                f"{table.where(position)} may or may not be in the powers and energies already. If it is, "
-                f'give columns={{"{header}": "ignore"}}; otherwise "multiply".',
-                *({"columns": {header: answer}} for answer in ("ignore", "multiply")),
-            )
-    apply_statuses(table, numbers, is_flow)
-    return numbers
 
 
 def _share_known(labels: list[str], directory: Directory) -> tuple[float, int]:

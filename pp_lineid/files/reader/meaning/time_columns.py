@@ -10,7 +10,8 @@ from pp_lineid.files.reader.meaning.table import Table
 from pp_lineid.files.reader.words.meanings import meaning_of
 from pp_lineid.files.reader.words.vocabulary import TIME_WORDS, Words
 
-ZONED_CLOCK = re.compile(CLOCK.pattern + r"\s*(Z|[-+]\d\d:?\d\d|[A-Z]{3,4})?")
+ZONED_CLOCK = re.compile(CLOCK.pattern + r"\s*(Z|[-+]\d\d:?\d\d|[A-Z]{3,4})?|\d\d?(h\d\d|\.\d\d\.00)")
+NUMBERED_HOURS = {"end": re.compile(r"HE ?(\d\d?)"), "start": re.compile(r"(\d\d?) ?- ?\d\d?")}
 SPELT_DATE = re.compile(r"(\w+, )?(\d{1,2}[ -][A-Za-z]{3,9}[ -]|[A-Za-z]{3,9} \d{1,2},? )\d\d")
 SERIAL_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d|[3-6]\d{4}")
 DAYTIME = re.compile(
@@ -41,7 +42,9 @@ def time_columns(table: Table) -> list[TimeColumn]:
         column = table.cells.columns[position]
         own = TimeColumn((position,), column, table.words[position], "stamp", position in named)
         texts = table.sample(position)
-        if halves := _halves(column, texts):
+        if own.is_named and (hours := _spelt_hours(own, texts)):
+            found.append(hours)
+        elif halves := _halves(column, texts):
             for (cells, sample), side in zip(halves, ("start", "end"), strict=True):
                 words = (*(word for word in own.words if TIME_WORDS.get(word) not in ("start", "end")), side)
                 found.append(own._replace(cells=cells, words=words, kind=_kind(sample) or "stamp"))
@@ -50,7 +53,32 @@ def time_columns(table: Table) -> list[TimeColumn]:
                 found.append(own._replace(kind=kind))
         elif kind or (own.is_named and texts):
             found.append(own._replace(kind=kind or "stamp"))
-    return _with_serial_dates(found, table)
+    return [_with_half_day(column, table) for column in _with_serial_dates(found, table)]
+
+
+def _spelt_hours(column: TimeColumn, texts: list[str]) -> TimeColumn | None:
+    """`HE13` and `12-13` are the hour from noon."""
+    for side, pattern in NUMBERED_HOURS.items():
+        if texts and all(map(pattern.fullmatch, texts)):
+            codes, hours = labels_of(column.cells)
+            cells = pd.Series([pattern.sub(r"\1", hour) for hour in hours], dtype="category").take(codes)
+            return column._replace(cells=cells, words=(*column.words, "hour", side), kind="number")
+    return None
+
+
+def _with_half_day(column: TimeColumn, table: Table) -> TimeColumn:
+    """AM and PM may have a column of their own."""
+    following = column.positions[-1] + 1
+    if column.kind not in ("clock", "stamp") or following not in table.unknown():
+        return column
+    if not (halves := table.sample(following)) or not {half.upper() for half in halves} <= {"AM", "PM"}:
+        return column
+    cells = (
+        column.cells.astype(str).to_numpy(object)
+        + " "
+        + table.cells.columns[following].astype(str).to_numpy(object)
+    )
+    return column._replace(positions=(*column.positions, following), cells=pd.Series(cells))
 
 
 def _kind(texts: list[str]) -> Literal["stamp", "date", "clock", "number"] | None:

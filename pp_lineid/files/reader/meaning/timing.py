@@ -94,10 +94,7 @@ def _sources(table: Table, columns: list[TimeColumn]) -> list[_Source]:
     )
     sources = [_Source(column) for column in (*stamps, *counts) if column.is_named]
     if dates and (not sources or any(part.is_named and part.kind == "clock" for part in parts)):
-        for part in parts:
-            sources.append(
-                _Source(min(dates, key=lambda date: (date.side != part.side, date.side == "end")), part)
-            )
+        sources += _paired(dates, parts)
     if not any(_varies(source) for source in sources):
         sources += [_Source(column) for column in columns if column.kind == "stamp" and not column.is_named]
     sources = sources or [_Source(date) for date in dates]
@@ -117,6 +114,24 @@ def _sources(table: Table, columns: list[TimeColumn]) -> list[_Source]:
         sources,
         key=lambda source: (is_step(source.words), utc_offset(source.words) is None, source.base.positions),
     )
+
+
+def _paired(dates: list[TimeColumn], parts: list[TimeColumn]) -> list[_Source]:
+    """Each time of day with its date. Of a local and a UTC clock, the date belongs to the nearer one."""
+    pairs: dict[object, _Source] = {}
+    for part in sorted(
+        parts, key=lambda part: min(abs(part.positions[0] - date.positions[0]) for date in dates)
+    ):
+        date = min(
+            dates,
+            key=lambda date: (
+                date.side != part.side,
+                date.side == "end",
+                abs(part.positions[0] - date.positions[0] - 1),
+            ),
+        )
+        pairs.setdefault((date.positions, part.side), _Source(date, part))
+    return list(pairs.values())
 
 
 def _is_large(column: TimeColumn, table: Table) -> bool:
@@ -151,6 +166,8 @@ def _without_windows(sources: list[_Source], series: np.ndarray) -> list[_Source
     """A query's start and end stay the same in a meter's rows, while the readings' own time moves on."""
     if len(sources) == 1:
         return sources
+    if any(source.words in (("time",), ("timestamp",)) for source in sources):
+        sources = [source for source in sources if not source.side or _varies(source)]
     counts = []
     for source in sources:
         keys = series.astype(np.int64)

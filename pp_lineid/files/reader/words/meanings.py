@@ -10,7 +10,9 @@ from pp_lineid.files.reader.words.vocabulary import PHASES, QUANTITIES, UNITS, W
 
 GLUED_PHASE = re.compile(r"([uvipq])(l[123]n?|l12|l23|l31|[abc]n?|ab|bc|ca|ln|ll)")
 GLUED_NUMBER = re.compile(r"([uvipq])(\d+)n?")
-GLUED_WORD = re.compile(r"([uvipqs])(min|max|avg|mean|imp|exp|total|sum|fund|thd|angle|h\d+)")
+GLUED_WORD = re.compile(
+    r"([uvipqs])(min|max|avg|mean|imp|exp|total|sum|fund|fnd|peak|thd|angle|h\d+)([123])?"
+)
 HARMONIC = re.compile(r"h(?!0?1$)\d\d?|\d\d?(rd|th|nd)")
 SHIFTS = ("pf", "phi", "angle")  # between voltage and current
 NAMES = {
@@ -131,6 +133,8 @@ def _read(given: Sequence[str], digits_are_phases: bool) -> Meaning | str | None
         return reason
     is_flow = quantity in ("p", "q")
     phase, spare = _phase(words)
+    if is_flow and phase == "ca" and ("l13" in words or "l1" in words):
+        phase = None  # "P L1-L3"
     direction, part = _direction(words) if is_flow or quantity in ("phi", "angle") else (None, None)
     is_gross = {word in known.GROSS for word in words if word in known.DIRECTIONS} == {True}
     return Meaning(
@@ -171,7 +175,11 @@ def _unglued(given: Sequence[str], digits_are_phases: bool) -> list[str]:
         ):
             words.append(word)  # the customer's port of a Dutch meter
         elif parts := GLUED_PHASE.fullmatch(word) or GLUED_WORD.fullmatch(word):
-            words += (parts[1].replace("v", "u"), parts[2])
+            words += (
+                parts[1].replace("v", "u"),
+                parts[2],
+                *(f"l{digit}" for digit in parts.groups()[2:] if digit),
+            )
         elif parts := GLUED_NUMBER.fullmatch(word):
             is_phase = digits_are_phases and f"l{parts[2]}" in PHASES
             words += (parts[1].replace("v", "u"), f"l{parts[2]}" if is_phase else parts[2])
@@ -209,6 +217,8 @@ def _reason_for(quantity: str, unit: str | None, words: list[str]) -> str | None
         return "powers without their sign"
     if "peak" in words and not is_energy and not (is_flow and _first(words, known.DIRECTIONS)):
         return known.NOT_A_READING["max"]
+    if quantity in ("v", "i") and {"plus", "minus"}.intersection(words):
+        return known.NOT_A_READING["sequence"]
     if quantity == "angle" and any(QUANTITIES.get(word) == "i" for word in words):
         return "the angles of currents"
     return None

@@ -4,8 +4,9 @@ import re
 
 OBIS = re.compile(
     r"(?<![^\W_])(?<!\.)(?:(?P<medium>\d)-\d+:|(?P<dotted>\d)\.\d+\.(?=\d+\.\d+\.\d+\.255))?"
-    r"(?P<quantity>\d{1,2})\.(?P<processing>\d{1,2})\.(?P<tariff>\d{1,3})(?P<last>\*\d+|\.255)?(?![^\W_]|\.\d)"
+    r"(?P<quantity>\d{1,3})\.(?P<processing>\d{1,2})\.(?P<tariff>\d{1,3})(?P<last>\*\d+|\.255)?(?![^\W_]|\.\d)"
 )
+UNDERSCORED = re.compile(r"(?i)(?:^|obis[_ ])(?:1_\d_)?(\d\d?)_([78]|2[49])_(\d)(?:_255)?(?!_?\d)")
 QUANTITIES = {  # 20 higher for each phase
     1: "p import",
     2: "p export",
@@ -24,13 +25,17 @@ QUANTITIES = {  # 20 higher for each phase
 PROCESSING = {
     7: "instantaneous",
     8: "obisregister",
-    **dict.fromkeys((4, 5, 9, 14, 15, 24, 25, 27, 28, 29), ""),  # a mean, or the energy of an interval
+    **dict.fromkeys((4, 5, 9, 10, 14, 15, 24, 25, 27, 28, 29), ""),  # a mean, or the energy of an interval
     **dict.fromkeys((1, 3, 11, 13, 21, 23), "minimum"),
     **dict.fromkeys((2, 6, 12, 16, 22, 26), "maximum"),
 }
 
 
-def obis_words(code: re.Match[str]) -> str:
+def with_obis_words(text: str) -> str:
+    return OBIS.sub(_words, UNDERSCORED.sub(r" \1.\2.\3 ", text))
+
+
+def _words(code: re.Match[str]) -> str:
     medium = code["medium"] or code["dotted"]
     phase, quantity = divmod(int(code["quantity"]), 20)
     processing, tariff = int(code["processing"]), int(code["tariff"])

@@ -7,7 +7,7 @@ from functools import lru_cache
 from math import log10
 from typing import Any
 
-from pp_lineid.files.reader.words.obis import OBIS, obis_words
+from pp_lineid.files.reader.words.obis import with_obis_words
 from pp_lineid.files.reader.words.vocabulary import (
     KNOWN,
     METER_WORDS,
@@ -23,6 +23,7 @@ SCALE = re.compile(r"tento(minus)?(\d)")
 UTC_OFFSET = re.compile(r"utc(plus|minus)(\d\d)(\d\d)")
 ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Za-z_/-]*[a-z]")
 LEFT, RIGHT = r"(?<![^\W_])", r"(?![^\W_])"  # a word's edges, where an underscore parts words
+VOLT_AMPS = r"volt[-_ ]amp(?:ere)?s?"
 SPELT_OUT = {*KNOWN, *NOT_A_READING}
 
 
@@ -56,6 +57,11 @@ def _quadrant(match: re.Match[str]) -> str:
 
 _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (rf"{LEFT}(?:utc|gmt) ?([-+])([01]?\d)(?::?([0-5]\d))?(?!\d)", _offset),
+    (r"[(\[]([-+])([01]\d):([0-5]\d)[)\]]", _offset),
+    (
+        rf"{LEFT}R([ic])([+-]){RIGHT}",
+        lambda at: f" q quadrant{'i+ c+ i- c-'.split().index(at[1].lower() + at[2]) + 1} ",
+    ),
     (rf"(?-i:{ZONE_NAME.pattern})|\([^()]*(?:standard|daylight|summer) time\)", " local "),
     (r"time[-_ ]zone|utc[-_ ]offset", " timezone "),
     (rf"{LEFT}(?:([APRQ])([+-])|([+-])([APRQ])){RIGHT}", _signed),
@@ -72,13 +78,13 @@ _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"(?<=[(\[])(0[.,]0{0,5}1) ?(?=k?[va][)\]])", _scale),
     (rf"{LEFT}(?:[x×] ?10+|10+ ?[x×]){RIGHT}|[*/] ?10+{RIGHT}(?![-/ ]*(?:\d|min|sec|cyc))", " scaled "),
     (
-        rf"{LEFT}(kilo|mega)?[- ]?(watts?|vars|volt[- ]amperes?[- ]reactive)[-_ ]?(hours?|h)?{RIGHT}",
+        rf"{LEFT}(kilo|mega|k)?[- ]?(watts?|vars|{VOLT_AMPS}[-_ ]reactive)[-_ ]?(hours?|h)?{RIGHT}",
         _spelt_unit,
     ),
     (r"[(\[]([km]?) ?(w|var)[ ·⋅*.-]?(h?)[)\]]", r" \1\2\3 "),  # "(k W)" and "[kW·h]"
     (rf"{LEFT}([km]?(?:w|var))[·⋅ ]?(h)r?s?{RIGHT}(?!/h{RIGHT})", r" \1\2 "),
     (rf"{LEFT}([km]?(?:w|var))h/h{RIGHT}", r" \1 "),
-    (r"(?-i:[(\[]VA[)\]])", " apparent "),
+    (rf"(?-i:[(\[]VA[)\]])|{VOLT_AMPS}", " apparent "),
     (rf"{LEFT}P ?\(([sl]t)\)", r" p\1 "),
     (rf"{LEFT}(?:1/2|\d+(?:/\d+)?[- ]?cyc(?:les?)?){RIGHT}", " "),
     (rf"{LEFT}half[-_ ]?hour(?:ly)?{RIGHT}", " 1800sec "),
@@ -86,6 +92,8 @@ _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (rf"{LEFT}(5|10|15|20|30|60)[-_ ](min){RIGHT}", _window),
     (rf"{LEFT}(\d{{1,4}})[-_ ]?(min(?:utes?|uten)|sec(?:onds?)?|hours?){RIGHT}", _window),
     (rf"{LEFT}(\d{{1,4}})-?(min){RIGHT}", _window),
+    (r"(?:(?<=[(\[])|(?<=L[123] ))(\d{1,4}) ?(min|s|h)(?![a-z])", _window),
+    (rf"{LEFT}L1 ?(?:\.{{2,3}}|-) ?L?3(?=.*(?:sum|total))|{LEFT}L1 ?\.{{2,3}} ?L?3", " l123 "),
     (rf"(?:(?<=avg )|(?<=avg\. )|(?<=mean ))(\d{{1,4}}) ?(min|s|h){RIGHT}", _window),
     (rf"{LEFT}(\d{{1,4}}) ?(min|s|h)(?=[-_ ](?:avg|average|mean){RIGHT})", _window),
     (rf"{LEFT}(?:quadrant[-_ ]?|q(?=i))([1-4]|iv|i{{1,3}}){RIGHT}", _quadrant),
@@ -123,7 +131,7 @@ def plain(text: str) -> str:
 def words_of(text: str) -> Words:
     """Lower-case words without accents or punctuation."""
     text = "".join(c for c in unicodedata.normalize("NFKD", text[:1000]) if not "\u0300" <= c <= "\u036f")
-    text = OBIS.sub(obis_words, " ".join(unicodedata.normalize("NFC", text).replace("−", "-").split()))
+    text = with_obis_words(" ".join(unicodedata.normalize("NFC", text).replace("−", "-").split()))
     for pattern, replacement in RESPELT:
         text = pattern.sub(replacement, text)
     return tuple(part.casefold() for word in re.findall(r"[^\W_]+", text) for part in _camel_parts(word))

@@ -54,15 +54,15 @@ GROSS = _table(
     "producao produzione produksjon produktion tuotanto vyroba produkcja",
 )
 DIRECTIONS = GROSS | _table(
-    drawn="import imported imports imp offtake delivered forward fwd purchased bought positive pos plus "
-    "bezug netzbezug afname soutirage soutiree importada prelievo prelevata pobor pobrana odber uttag",
-    fed="export exported exports exp injection injected received returned return ret reverse rev sold "
+    drawn="import imported imports imp offtake del ai delivered forward fwd purchased bought positive pos "
+    "plus bezug netzbezug afname soutirage soutiree importada prelievo prelevata pobor pobrana odber uttag",
+    fed="export exported exports exp injection injected rec received returned return ret reverse rev sold "
     "surplus out negative neg feedin einspeisung netzeinspeisung ruckspeisung rucklieferung uberschuss "
     "injectie teruglevering teruggeleverd injectee exportada vertida excedente excedentes inyeccion injecao "
     "immissione immessa oddanie oddana dodavka inmatning",
 )
 # These go one way for the operator and the other for the customer. Only a register beside them tells.
-TWO_FACED = {"lieferung", "abgabe", "levering", "geleverd", "supplied", "supply", "minus"}
+TWO_FACED = {"lieferung", "abgabe", "levering", "geleverd", "supplied", "supply", "minus", "ae"}
 REACTANCES = _table(
     inductive="inductive ind lag lagging induktiv inductief inductiva indutiva induttiva indukcyjna",
     capacitive="capacitive cap lead leading kapazitiv capacitief capacitiva pojemnosciowa",
@@ -79,8 +79,8 @@ PHASES = _table(
 ) | {"singlephase": "?"}
 PAIRS = ("ab", "bc", "ca", "between")
 TARIFFS = _table(
-    t1="day dag tag ht t1 peak high",
-    t2="night nacht nt t2 offpeak low",
+    t1="day dag tag ht t1 peak high normaal piek punta",
+    t2="night nacht nt t2 offpeak low dal valle",
     **{f"t{number}": f"t{number}" for number in range(3, 10)},
 )
 COUNTING = _table(
@@ -89,9 +89,9 @@ COUNTING = _table(
     register="obisregister",  # meant to count up, but some portals give its rise under the same code
 )
 SAMPLES = {"instantaneous", "instant", "inst", "momentary", "momentan", "momentanwert"}
-FUNDAMENTAL = {"fundamental", "fund", "h1", "h01", "grundschwingung"}
+FUNDAMENTAL = {"fundamental", "fund", "fnd", "h1", "h01", "grundschwingung"}
 FILLERS = _table(
-    filler="reading readings value values avg ave average mean rms trms total sum net phase magnitude "
+    filler="reading readings value values avg ave average mean rms trms total tot sum net phase magnitude "
     "measured in of at per ln abc l123 3phase volume wert messwert waarde valeur gesamt summe mittel "
     "mittelwert moyenne medio media priem grid electric electricity electrical ac eff"
 )
@@ -158,9 +158,10 @@ METER_WORDS = _table(
     load="load loadname",
     filler="id identifiant name index code number no nr point metering",
 )
+DIRECTION_HEADERS = ("direction", "richtung", "energierichtung", "richting", "sens", "sentido")
 ROLES = _table(
     register="register channel quantity variable measurement measurand parameter obis obiscode kanal "
-    "messgrosse direction field metric",
+    "messgrosse field metric " + " ".join(DIRECTION_HEADERS),
     tariff="tariff tarif tarief",
     unit="unit units uom einheit eenheid unite",
     phase="phase fase",
