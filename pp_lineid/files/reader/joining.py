@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import pyarrow as pa
 
 from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader import limits
@@ -82,7 +81,6 @@ class Reader:
                     self._add_frame(part, name, title)
                 elif channels := read_writer(part, self.net, self.opener, self.layout):
                     self.finished.append(("the OutputWriter", from_channels(channels)))
-        pa.default_memory_pool().release_unused()
 
     def finish(self) -> None:
         """Turn `recordings` into one more finished table."""
@@ -161,11 +159,12 @@ class Reader:
         table = Table(with_row_per_time(cells), self.layout, self.notes)
         if is_standard(table):
             self.finished.append((cells.name, read_standard(table, self.net)))
-            self._count(len(cells), cells.name)
+            self._count(len(self.finished[-1][1]), cells.name)
         elif groups := side_by_side(table):
             self._add_each([partial(self._add, group) for group in groups])
         else:
             recordings, hint = read_recordings(table, self.directory)
+            table.cells.release()
             self.hints.add(hint)
             self._add_recordings(recordings, cells.name)
 

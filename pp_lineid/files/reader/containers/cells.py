@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from pp_lineid.errors import LineIdError, MeasurementError
 from pp_lineid.files.reader.words.spelling import text_of
@@ -46,6 +47,11 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
+
+    def release(self) -> None:
+        """Once all is read from them. A year's cells take as much memory as its table."""
+        self.columns.clear()
+        pa.default_memory_pool().release_unused()
 
 
 def frame_cells(frame: pd.DataFrame, name: str, title: str) -> Cells:

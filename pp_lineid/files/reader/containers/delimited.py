@@ -123,6 +123,7 @@ def _read_plain(outline: Outline) -> list[pd.Series] | None:
         times = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
         if len(times) and not pc.all(pc.match_substring_regex(times, HOLDS_TIME)).as_py():
             return None
+    pa.default_memory_pool().release_unused()  # what parsing took
     return [
         column.to_pandas() if label else pd.Series(pd.arrays.ArrowExtensionArray(column))
         for column, label in zip(table.columns, is_label, strict=True)

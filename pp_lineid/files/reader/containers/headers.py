@@ -61,7 +61,7 @@ def blocks(rows: Iterable[Row], glossary: Glossary, name: str) -> Iterator[Heade
             yield from titles
             yield row
             titles = []
-        elif _begins_table(texts := [text_of(cell) for cell in row], header, glossary, bool(titles)):
+        elif _begins_table([text_of(cell) for cell in row], header, glossary, bool(titles)):
             below = list(islice(unread(), 3))
             around = [[text_of(cell) for cell in each] for each in (*titles, row, *below)]
             header = _header_at(around, len(titles), glossary)
@@ -75,15 +75,13 @@ def blocks(rows: Iterable[Row], glossary: Glossary, name: str) -> Iterator[Heade
 
 def count_readings(header: Header, row: Row, glossary: Glossary) -> int:
     """How many readings a row like this one holds, as far as its outline tells."""
-    numeric = [
-        glossary(name)
-        for name, cell in zip(header.names, row, strict=False)
-        if name and (NUMBER.fullmatch(text := text_of(cell)) or not text)
-    ]
-    named = sum(
-        role_of(words) == "value" or (not role_of(words) and bool(meaning_of(words))) for words in numeric
-    )
-    return named or max(1, sum(not role_of(words) and not reason_against(words) for words in numeric))
+    n_named = n_unknown = 0
+    for name, cell in zip(header.names, row, strict=False):
+        words, is_number = glossary(name), bool(re.match(r"$|[-+]?[.,]?\d", text_of(cell)))
+        role, meaning = role_of(words), meaning_of(words)
+        n_named += role == "value" or bool(not role and meaning and (is_number or meaning.unit))
+        n_unknown += bool(name and is_number and not role and not reason_against(words))
+    return n_named or max(1, n_unknown)
 
 
 def _holds_time(row: Row, position: int) -> bool:

@@ -72,6 +72,7 @@ def read_standard(table: Table, net: "pandapowerNet") -> pd.DataFrame:
         for name in numeric
     }
     times = _times(table, groups, ~np.isnan(numbers["value"]))
+    cells.release()
 
     has_value, is_labelled = (
         ~np.isnan(numbers["value"]),

@@ -60,7 +60,7 @@ _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"[(\[]([-+])([01]\d):([0-5]\d)[)\]]", _offset),
     (
         rf"{LEFT}R([ic])([+-]){RIGHT}",
-        lambda at: f" q quadrant{'i+ c+ i- c-'.split().index(at[1].lower() + at[2]) + 1} ",
+        lambda at: f" q quadrant{['i+', 'c+', 'i-', 'c-'].index(at[1].lower() + at[2]) + 1} ",
     ),
     (rf"(?-i:{ZONE_NAME.pattern})|\([^()]*(?:standard|daylight|summer) time\)", " local "),
     (r"time[-_ ]zone|utc[-_ ]offset", " timezone "),
