@@ -37,7 +37,8 @@ class Rig:
         """Start the emulators at zero, arm their watchdogs, and return what the meters show at rest."""
         while not self._drive.is_verified:
             self.guard.tick(watch=False)
-        self.sample(self._settle_count)
+        for _ in range(self._settle_count):  # what they held before is dying away
+            self.guard.tick(watch=False)
         self.settle()
         sweeps = self.sample(self._settle_count * 2)
         idle, kva = self.guard.idle, average([sweep.kva for sweep in sweeps])

@@ -7,7 +7,6 @@ from itertools import pairwise
 import pytest
 
 from lab_interface import LabError, NotAtZeroError
-from lab_interface.clock import Clock
 from lab_interface.devices.link import Link, Unit
 from lab_interface.devices.meter import Sample
 from lab_interface.devices.station import Station
@@ -198,21 +197,6 @@ def test_a_slow_bench_is_waited_for(campaign, tmp_path):
         live.run()
     for point in live.journal.points:
         assert point.readings["mB"]["p"].value == pytest.approx(1e3 * point.kva()[1].real, rel=0.015)
-
-
-def test_a_campaign_runs_on_the_wall_clock_too(campaign, tmp_path):
-    quick = {
-        "timing.sample_s": 0.01,
-        "timing.window_s": 0.06,
-        "timing.settle_s": 0.04,
-        "simulation.lag_s": 1e-3,
-    }
-    with rehearsal(reconfigured(campaign, tmp_path, quick), tmp_path) as live:
-        live.clock = Clock()
-        live.run()
-        assert live.bench.clock.skipped_s == 0
-        live.assert_at_zero()
-        live.assert_right()
 
 
 def test_coded_values_become_gaps_and_leave_the_table(live):

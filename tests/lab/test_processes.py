@@ -26,7 +26,7 @@ def test_no_fault_ends_live_in_silence_or_loses_a_reading():
     cases += [faults.blocked_terminal_and_overvoltage, faults.pause_and_continue, faults.kill_and_wait]
     cases += [faults.signals, faults.full_disk, faults.restarted_server, faults.closed_output]
     cases += [faults.cut_link, faults.zero_command, faults.two_campaigns]
-    with ThreadPoolExecutor(7) as pool:
+    with ThreadPoolExecutor(len(cases)) as pool:
         outcomes = pool.map(lambda seed: play(cases[seed], seed, is_short=seed > 0), range(len(cases)))
     assert [problem for _, problem in outcomes if problem] == []
 
