@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from tqdm import tqdm
@@ -42,12 +44,7 @@ def hold_setpoint(campaign: Campaign, stand: Stand, seconds: float) -> None:
     lab, (setpoint,) = campaign.lab, campaign.plan.setpoints
     with stand.stop.at_once():
         refuse_unready_devices(stand, campaign.network)
-    view = View(lab, campaign.network, shown=True)
-    with Guard(stand, campaign.network, Idle(lab), view.show) as guard:
-        rig = Rig(guard)
-        campaign.test_wiring(rig, rig.take_control())
-        rig.ramp_to(setpoint)
-        rig.settle_or_trip()
+    with _settled_at(setpoint, campaign, stand) as (rig, view):
         end_s, sweep = stand.clock.now_s() + seconds, rig.hold(setpoint)
         powers = zip(lab.config.meters, sweep.kva.sum(axis=1), strict=True)
         shown = "; ".join(f"{name} shows {power_text(kva)}" for name, kva in powers if np.isfinite(kva))
@@ -81,16 +78,11 @@ def prove_watchdogs(campaign: Campaign, stand: Stand) -> list[Verdict]:
             if witnesses.latest_excess_kva(name) < _FALLEN_SHARE * np.abs(step[:, None] * lab.shares).max():
                 fell_s.setdefault(name, stand.clock.now_s() - silent_from_s)
 
-    view = View(lab, campaign.network, shown=True)
-    with Guard(stand, campaign.network, Idle(lab), view.show) as guard:
-        rig = Rig(guard)
-        campaign.test_wiring(rig, rig.take_control())
-        rig.ramp_to(setpoint)
-        rig.settle_or_trip()
+    with _settled_at(setpoint, campaign, stand) as (rig, view):
         log.info("Sending the emulators nothing more, with %s.", lab.describe(setpoint))
-        guard.drive.feed_now()
+        rig.guard.drive.feed_now()
         rig.hold(setpoint)
-        guard.drive.is_silent, silent_from_s, view.activity = True, stand.clock.now_s(), "silent"
+        rig.guard.drive.is_silent, silent_from_s, view.activity = True, stand.clock.now_s(), "silent"
         latest_s = (1 + ROUNDING) * timing.watchdog_s + timing.settle_s + 3 * timing.sample_s
         doubts = rig.await_rest(latest_s + timing.settle_s, note_falls)
     for name in steps:
@@ -104,6 +96,17 @@ def prove_watchdogs(campaign: Campaign, stand: Stand) -> list[Verdict]:
         else:
             verdicts[name] = _verdict_on_time(lab, name, fell_s.get(name, latest_s), latest_s)
     return [verdicts[name] for name in lab.config.emulators]
+
+
+@contextmanager
+def _settled_at(setpoint: Setpoint, campaign: Campaign, stand: Stand) -> Iterator[tuple[Rig, View]]:
+    view = View(campaign.lab, campaign.network, shown=True)
+    with Guard(stand, campaign.network, Idle(campaign.lab), view.show) as guard:
+        rig = Rig(guard)
+        campaign.test_wiring(rig, rig.take_control())
+        rig.ramp_to(setpoint)
+        rig.settle_or_trip()
+        yield rig, view
 
 
 def _first_step(campaign: Campaign, emulator: str) -> Setpoint:
