@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from lab_interface.errors import NotAtZeroError, bullets
+from lab_interface.errors import NotAtZeroError, RefusedError, bullets
 from lab_interface.safety.drive import mismatch
 from lab_interface.safety.idle import Idle
 from lab_interface.safety.stand import Stand
@@ -65,6 +65,8 @@ class _State:
     zero_since_s: float = math.inf  # from when it is known to hold zero
     doubt: str | None = "it was not reached"  # about what it holds
     stop_owed: str | None = "it was not reached"
+    refuses_zero: bool = False
+    has_taken_on_stop: bool = False
 
 
 class _Shutdown:
@@ -81,15 +83,17 @@ class _Shutdown:
                 state.stop_owed = state.stop_owed or "it was not reached"  # on_stop must come last
                 try:
                     self._station.emulators[name].identified().zero()
-                    state.written_s = self._clock.now_s()
+                    state.written_s, state.refuses_zero = self._clock.now_s(), False
                 except Exception as error:
                     state.doubt = state.doubt and str(error)
+                    state.refuses_zero = isinstance(error, RefusedError)
 
     def stop(self, name: str) -> None:
         state, emulator = self.states[name], self._station.emulators[name]
         try:
             if state.stop_owed and emulator.profile.on_stop:
                 emulator.identified().stop()
+                state.has_taken_on_stop = True
             state.stop_owed = None
         except Exception as error:
             state.stop_owed = str(error)
@@ -142,6 +146,10 @@ class _Shutdown:
 
     def _read_back(self, name: str, witnesses: Witnesses) -> None:
         state, emulator = self.states[name], self._station.emulators[name]
+        if state.refuses_zero and state.has_taken_on_stop and witnesses.sees(name):
+            # Switched off, it may take no setpoint, and is not switched on for the sake of one.
+            state.doubt, state.zero_since_s = None, self._clock.now_s()
+            return
         # Its registers do not tell whether it got its trigger.
         needs_a_receipt = bool(emulator.profile.after_setpoint) and not witnesses.sees(name)
         if state.written_s == -math.inf and (needs_a_receipt or not emulator.profile.read_back):

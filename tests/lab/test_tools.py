@@ -118,6 +118,17 @@ def test_zero_confirms_by_the_meters_and_enables_nothing(outside, is_frozen, cod
     assert (ENABLE, (1,)) not in lab.eB.writes and not lab.eB.is_enabled
 
 
+@pytest.mark.parametrize(("is_frozen", "code"), [(False, 0), (True, 3)])
+@pytest.mark.parametrize("read_back", [True, False])
+def test_zero_believes_the_meter_of_a_converter_that_is_off_and_takes_no_setpoint(
+    outside, read_back, is_frozen, code
+):
+    lab = outside(Converter(needs_enable=True, is_frozen=is_frozen), ENABLED | {"read_back": read_back})
+    lab.eB.words[1], lab.eB.va = 3000, 3000 + 0j
+    assert lab.command("zero") == code
+    assert set(lab.eB.writes) == {(ENABLE, (0,))}
+
+
 @pytest.mark.parametrize(
     ("keys", "said", "live"),
     [
