@@ -8,6 +8,8 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from tqdm import tqdm
+
 from tests.lab.outside.faults import FAULTS
 from tests.lab.outside.trial import TooBusyError, Trial
 
@@ -31,13 +33,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="seed")
     parser.add_argument("--count", type=int, default=300)
-    parser.add_argument("--at-once", type=int, default=6)
+    parser.add_argument("--at-once", type=int, default=3)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     faults = [FAULTS[seed % len(FAULTS)] for seed in seeds]
     tally, failures = {fault: Counter() for fault in faults}, 0
     with ThreadPoolExecutor(arguments.at_once) as pool:
-        for seed, fault, (endings, problem) in zip(seeds, faults, pool.map(play, faults, seeds), strict=True):
+        outcomes = tqdm(pool.map(play, faults, seeds), total=len(seeds), unit="campaign")
+        for seed, fault, (endings, problem) in zip(seeds, faults, outcomes, strict=True):
             tally[fault].update(f"{code}{' live' * is_live}" for code, is_live in endings)
             failures += bool(problem)
             if problem:
