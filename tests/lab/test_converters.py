@@ -110,6 +110,18 @@ def test_a_scpi_load_finishes_a_campaign(outside):
     assert lab.eB.expiries == 0
 
 
+def test_a_scpi_source_finishes_a_campaign(outside):
+    lab = outside(ScpiLoad())
+    lab.eB.p_sign = -1
+    text = (SHIPPED_PROFILES / "generic-scpi.toml").read_text()
+    source = text.replace('\ndirection = "load"', '\ndirection = "source"\np_sign = -1')
+    (lab.folder / "source.toml").write_text(source)
+    eB = lab.bench.keys()["emulators.eB"] | {"profile": "source.toml"}
+    lab.configure({"emulators.eB": eB, "plan.p_kw": {"min": -3, "max": -1, "step": 2}})
+    lab.run(Campaign.checked(load_lab(lab.config)))
+    lab.assert_finished([(-3 - 2j, -3), (-3 + 2j, -3), (-1 + 2j, -1), (-1 - 2j, -1)])
+
+
 def test_a_scpi_instruments_refusal_silence_and_wrong_identity_are_errors(outside):
     lab = outside(ScpiLoad())
     text = (SHIPPED_PROFILES / "generic-scpi.toml").read_text()

@@ -116,6 +116,8 @@ class Converter:
 class ScpiLoad(Converter):
     """It rounds to whole watts. Any message feeds its watchdog, which latches the input off."""
 
+    p_sign = 1  # -1 makes it a source
+
     def restart(self):
         super().restart()
         self.errors, self.lines = ['-113,"Undefined header"'], []  # the last user left one
@@ -143,11 +145,11 @@ class ScpiLoad(Converter):
             case "SYST:ERR?":
                 return self.errors.pop(0) if self.errors else '+0,"No error"'
             case "POW?":
-                return f"{self.asked_va.real:+.5E}"
+                return f"{self.p_sign * self.asked_va.real:+.5E}"
             case "OUTP:PROT:WDOG:DEL?":
                 return f"{self._delay_s:+.5E}"
             case "POW" if 0 <= float(argument) <= 5000:
-                self.asked_va = complex(round(float(argument)))
+                self.asked_va = complex(self.p_sign * round(float(argument)))
             case "POW":
                 self.errors.append('-222,"Data out of range"')
             case "INP":
