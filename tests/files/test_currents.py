@@ -44,6 +44,17 @@ def test_each_phase_has_its_own_powers_unless_the_factor_is_a_total():
     assert set(read(series(**phases, **angles)).measurement_type) == {"v", "va"}
 
 
+def test_amps_and_degrees_are_told_from_their_size():
+    table = read(series(V=250, I=10, Angle=ANGLE_DEG))
+    assert powers(table) == [pytest.approx([2] * 4), pytest.approx([1.5] * 4)]
+    phases = {
+        f"{name}_{phase}": x for phase in "AB" for name, x in (("U", 250), ("Current", 10), ("PF", 0.8))
+    }
+    assert powers(read(series(**phases)), phase="a")[0] == pytest.approx([2] * 4)
+    with pytest.raises(MeasurementError, match=r"'Angle' .* has no unit"):
+        read(series(V=250, I=10, Angle=0.5))
+
+
 def standard(readings, **columns):
     rows = [(time, *reading) for time in TIMES[:2] for reading in readings]
     return pd.DataFrame(

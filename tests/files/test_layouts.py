@@ -146,6 +146,77 @@ REAL = {
         ),
         {f"{half // 2:02}:{half % 2 * 30:02} p": 0 for half in range(48)} | {"00:00 p": 2.5, "23:30 p": -0.5},
     ),
+    "AGL": (
+        "AccountNumber,NMI,DeviceNumber,DeviceType,RegisterCode,RateTypeDescription,StartDate,EndDate,"
+        "ProfileReadValue,RegisterReadValue,QualityFlag\n"
+        + "".join(
+            f"70,3120,ED1,COMMS4D,555#{code},{rate},02/05/2025 12:{minute:02}:00 PM,"
+            f"02/05/2025 12:{minute + 29}:59 PM,{kwh},0,{'S' if minute and code == 'E1' else 'A'}\n"
+            for minute in (0, 30)
+            for code, rate, kwh in [("E1", "General", 0.5), ("E2", "Controlled", 0.25), ("B1", "Solar", 1.5)]
+        ),
+        {"2025-05-02 12:00 p": -1.5},
+    ),
+    "Elhub": (
+        "Fra;Til;Målenavn;Volum;Enhet;Kvalitet;Registreringstidspunkt\n"
+        + "".join(
+            f"{DAY}T{hour}:00:00+02:00;{DAY}T{hour + 1}:00:00+02:00;KWH 60 Produksjon;1,5;kWh;{quality};"
+            "2025-05-14T03:00:00+02:00\n"
+            for hour, quality in [(14, "Målt"), (15, "Beregnet")]
+        ),
+        {"12:00Z p": -1.5},
+    ),
+    "Tauron eLicznik": (
+        f"Data; Wartość kWh;Rodzaj\n{DAY} 23:00;0,65;pobór\n{DAY} 24:00;0,50;pobór\n"
+        f"{DAY} 23:00;0,15;oddanie\n{DAY} 24:00;1,50;oddanie\n",
+        {"22:00 p": 0.5, "23:00 p": -1.0},
+    ),
+    "Tesla Powerwall": (
+        "Date time,Home (kW),Solar (kW),Powerwall (kW),Grid (kW),Energy Remaining (%)\n"
+        f"{DAY}T14:00:00+02:00,1.0,4.0,-1.0,-2.0,50\n",
+        {"12:00Z p": -2.0},
+    ),
+    "Fluvius": (
+        "Van (datum);Van (tijdstip);Tot (datum);Tot (tijdstip);EAN-code;Meter;Metertype;Register;Volume;"
+        "Eenheid;Validatiestatus;Omschrijving\n"
+        + "".join(
+            f'13-05-2025;12:00:00;13-05-2025;12:15:00;="5414";1SAG1;Digitale meter;{rest};\n'
+            for rest in ("Afname Dag;0,250;kWh;Uitgelezen", "Injectie Dag;;kWh;Geen verbruik")
+        ),
+        {"12:00 p": 1.0},
+    ),
+    "San Diego Gas & Electric": (
+        "Meter Number,0555\nInterval UOM,Minute(s)\nReading Start,5/13/2025 00:00\nTotal Usage,3.2\nUOM,kWh\n"
+        "Meter Number,Date,Start Time,Duration,Consumption,Generation,Net\n"
+        '"0555","5/13/2025","12:00 PM","15","0.2500","","0.2500"\n'
+        '"0555","5/13/2025","12:15 PM","15","0.1000","0.6000","-0.5000"\n',
+        {"12:00 p": 1.0, "12:15 p": -2.0},
+    ),
+    "Linz Netz": (
+        "Datum von;Datum bis;Energiemenge in kWh;Ersatzwert\n13.05.2025 12:00;13.05.2025 12:15;0,250;\n"
+        "13.05.2025 12:15;13.05.2025 12:30;;0,3\n",
+        {"12:00 p": 1.0},
+    ),
+    "AusNet": (
+        f"Meter Type,Read Date and Time,Read Value (kWh)\nConsumption,{DAY} 12:00,0.5\n"
+        f"Generation,{DAY} 12:00,0.1\nConsumption,{DAY} 12:30,0.2\nGeneration,{DAY} 12:30,0.7\n",
+        {"12:00 p": 0.8, "12:30 p": -1.0},
+    ),
+    "CEEW": (
+        "x_Timestamp,t_kWh,z_Avg Voltage (Volt),z_Avg Current (Amp),y_Freq (Hz),meter\n"
+        f"{DAY} 12:00:00,0.05,240,4.3,50.0,Farm\n{DAY} 12:03:00,0.1,238,8.5,50.0,Farm\n",
+        {"12:00 p": 1.0, "12:00 v": 240, "12:03 p": 2.0, "12:03 v": 238},
+    ),
+    "E3/DC": (
+        "Zeitstempel;Ladezustand [%];Solarproduktion [W];Batterie Laden [W];Netzeinspeisung [W];"
+        "Netzbezug [W];Hausverbrauch [W]\n13.05.2025 12:00:00;45;3000;500;2000;0;500\n",
+        {"12:00 p": -2.0},
+    ),
+    "Kamstrup": (
+        "Time,Active power+ (Q1+Q4) kW,Active power- (Q2+Q3) kW,Reactive power+ (Q1+Q2) kvar,"
+        f"Reactive power- (Q3+Q4) kvar\n{DAY} 12:00,3,1,0,0.5\n",
+        {"12:00 p": 2.0, "12:00 q": -0.5},
+    ),
     "Octopus": (
         "Consumption (kwh), Estimated Cost Inc. Tax (p), Standing Charge Inc. Tax (p), Start, End\n"
         "0.25, 4.1, 0.78, 2025-05-13T13:00:00+01:00, 2025-05-13T13:30:00+01:00\n",
@@ -334,6 +405,23 @@ KINDS = {
     "unknown_beside_known": (rows("U L1 [V],U L1 ylin [V]", "231,235"), {"12:00 va": 231}),
     "quadrants_by_kind": (rows("Ri+ kvar,Rc+ kvar,Ri- kvar,Rc- kvar", "8,4,2,1"), {"12:00 q": 9}),
     "two_quadrants": (rows("Q1 kvar,Q3 kvar", "8,2"), {"12:00 q": 6}),
+    "active_quadrants": (
+        rows(",".join(f"Active Q{number} kW" for number in ("I", "II", "III", "IV")), "8,4,2,1"),
+        {"12:00 p": 3},
+    ),
+    "net_of_quadrants": (rows("Power (QI+QIV-QII-QIII) kW", "2", "-3"), NETTED),
+    "glued_units": (
+        rows("impwh,expwh,q1varh,q4varh", "500,0,100,50", "0,750,0,0"),
+        NETTED | {"12:00 q": 0.2, "12:15 q": 0},
+    ),
+    "signs_in_a_column": (rows("P kW,Sign", "2,+", "3,-"), NETTED),
+    "numbered_label": (rows("Series,kW", "Export 15,1"), {"12:00 p": -1}),
+    "currents_that_are_not_needed": (rows("Current,Reactive current (A),kW", "4,1,1", "8,1,2"), TWO),
+    "estimates_marked_yes": (
+        rows("kW,Estimated", "1,No", "2,Yes"),
+        {"12:00 p": 1},
+        {"columns": {"Yes": "ignore"}},
+    ),
     "signs_in_a_label": (f"Time,Direction,kW\n{DAY} 12:00,+,3\n{DAY} 12:00,-,1\n", {"12:00 p": 2}),
     "placeholders": (rows("U,P (W)", "231,-9999", "65535,2000"), {"12:00 v": 231, "12:15 p": 2}),
     "units_by_row": (
@@ -390,6 +478,7 @@ def test_what_a_file_says_of_its_windows_is_passed_on(tmp_path):
     assert windows(stated, resample="30min") == {"v": (1800, "start"), "p": (1800, "start")}
     assert windows(rows("32.7.0,1.29.0 kWh", "231,1", "232,2")) == {"v": (0, -1), "p": (900, -1)}
     assert windows(REAL["Enedis"][0]) == {"p": (1800, "end")}
+    assert windows(f"Time,kWh\n{DAY} 23:00,1\n{DAY} 24:00,2\n", keep_detail=True) == {"p": (3600, "end")}
     unstated = rows("U,kWh", "231,1", "232,2")
     assert windows(unstated) == {"v": (-1, -1), "p": (-1, -1)}
     assert windows(unstated, keep_detail=True) == {"v": (-1, -1), "p": (900, -1)}

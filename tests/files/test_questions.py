@@ -51,6 +51,13 @@ SUNNY = [max(0, 20 - abs(at - 48)) for at in range(96)]
 @pytest.mark.parametrize(
     ("text", "question", "answer", "reading"),
     [
+        (quarters("PV power kW", "3"), "named after a generator", 'pv = "export"', ("00:00 p", -3)),
+        (
+            quarters("U,Current,PF", "250,8000,1"),
+            "has no unit",
+            'Current = "current mA"',
+            ("00:00 p", 2),
+        ),
         (quarters("Import kW,Utgående kW", "3,1"), "beside an import", 'utgaende = "export"', ("00:00 p", 2)),
         (
             quarters("Import kW,Power kW", "3,1"),

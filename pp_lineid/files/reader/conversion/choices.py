@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_lineid.files.reader.conversion.bare_units import with_evident_units
+from pp_lineid.files.reader.meaning.meters import Place
 from pp_lineid.files.reader.meaning.recording import Recording
 from pp_lineid.files.reader.notes import Notes
 from pp_lineid.files.reader.words.meanings import spelt_unit
@@ -19,13 +21,14 @@ DEAD = 0.05  # of the highest phase's voltage
 WITH_UNIT = {
     "p": ("W", "kW", "Wh", "kWh"),
     "q": ("var", "kvar", "varh", "kvarh"),
-    "i": ("amp",),
+    "i": ("amp", "mA", "kA"),
     **dict.fromkeys(("va", "phi", "angle"), ("deg", "rad")),
 }
 
 
-def chosen(recordings: list[Recording], phase: str | None, notes: Notes) -> list[Recording]:
-    """`phase` is the one at which the user has placed the meter."""
+def chosen(recordings: list[Recording], place: Place | None, notes: Notes) -> list[Recording]:
+    phase = place.phase if place else None
+    recordings = with_evident_units(recordings, notes, is_at_branch=bool(place and place.side))
     for choose in (
         _without_standbys,
         _without_strangers,

@@ -43,10 +43,9 @@ def finished_table(
             notes.verdicts[recording.table].setdefault(
                 recording.name, f"{recording.meaning.in_full()}; its meter has no place"
             )
-    for own in (
-        () if places else unplaced.values()
-    ):  # so that their questions come with the one for their places
-        chosen(own, None, notes)
+    if not places:  # so that their questions come with the one for their places
+        for own in unplaced.values():
+            chosen(own, None, notes)
     channels, windows = to_channels(read_meters(recordings, places, net, layout, notes), net, layout, notes)
     powers = {channel.phase for channel in channels if channel.measurement_type == "p"}
     has_phases = has_phases or layout.keep_detail or not powers or bool(powers - {None, LONE})

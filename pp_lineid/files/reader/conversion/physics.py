@@ -8,6 +8,7 @@ import pandas as pd
 from pp_lineid.files.reader.conversion.netting import side_by_side
 from pp_lineid.files.reader.meaning.recording import VOID, Recording
 from pp_lineid.files.reader.notes import Notes
+from pp_lineid.files.reader.words.vocabulary import GENERATING
 
 Readings = dict[tuple[str, str | None], pd.Series]  # by quantity and phase
 SLACK = 1.25  # a sampled current beside a mean power is this far off on average
@@ -75,21 +76,25 @@ def without_placeholders(recording: Recording, notes: Notes) -> Recording:
 
 
 def check_for_generation(recording: Recording, notes: Notes) -> None:
-    """A flow with an unknown name that is zero each night and positive by day is no consumption."""
+    """A flow that is named after a generator, or is zero each night and positive by day, may be fed in."""
     values, meaning = recording.measured, recording.meaning
-    if (
-        not isinstance(values.index, pd.DatetimeIndex)
-        or meaning.direction
-        or not meaning.unknown
-        or (values < 0).any()
-    ):
+    if meaning.direction or not meaning.unknown or (values < 0).any():
         return
+    if named := [word for word in meaning.unknown if word in GENERATING]:
+        key, cause = named[0], "is named after a generator, but is never negative"
+    elif _follows_sun(values):
+        key, cause = " ".join(meaning.unknown), "is zero at night and flows by day, as solar power does"
+    else:
+        return
+    notes.ask(
+        f'{recording.where} {cause}. Say which way it flows, like columns={{"{key}": "export"}}.',
+        *({"columns": {key: way}} for way in ("export", "import")),
+    )
+
+
+def _follows_sun(values: pd.Series) -> bool:
+    if not isinstance(values.index, pd.DatetimeIndex):
+        return False
     hours = values.index.hour
     night, noon = values[(hours < 3) | (hours > 21)], values[(hours > 9) & (hours < 15)]
-    if min(len(night), len(noon)) >= 5 and not night.any() and (noon > 0).mean() > 0.5:
-        key = " ".join(meaning.unknown)
-        notes.ask(
-            f"{recording.where} is zero at night and flows by day, as solar power does. Say which way it "
-            f'flows, like columns={{"{key}": "export"}}.',
-            *({"columns": {key: way}} for way in ("export", "import")),
-        )
+    return min(len(night), len(noon)) >= 5 and not night.any() and (noon > 0).mean() > 0.5

@@ -40,7 +40,7 @@ class MeterReader:
     def read(self, recordings: list[Recording]) -> Readings:
         """In pandapower's units, with consumption positive."""
         notes, layout, label = self._notes, self._layout, repr(recordings[0].label)
-        recordings = with_angles_told(chosen(recordings, self._place.phase, notes), self._place, notes)
+        recordings = with_angles_told(chosen(recordings, self._place, notes), self._place, notes)
         recordings = [physics.without_placeholders(recording, notes) for recording in recordings]
         energies = [recording for recording in recordings if recording.meaning.is_energy]
         for recording in recordings:
@@ -132,9 +132,8 @@ class MeterReader:
                 name = source.key
                 powers = from_apparent(apparent, readings[key], source.meaning, name, label, notes)
                 sign = -1 if self._layout.generation_positive and not self._place.side else 1
-                others = {
-                    own: values for own, values in others.items() if own[0] != "i"
-                }  # now part of P and Q
+                # The currents are part of P and Q now.
+                others = {own: values for own, values in others.items() if own[0] != "i"}
                 others["p", phase], others["q", phase] = sign * powers[0], sign * powers[1]
                 self.windows["p"] = self.windows["i"]
                 if ("i", None) in readings:

@@ -97,12 +97,10 @@ class Collector:
                         values,
                         self.name,
                         track.header,
-                        "",
-                        position,
-                        None,
-                        at_end,
-                        track.stamp,
-                        True,
+                        position=position,
+                        stamped_at_end=at_end,
+                        stamp=track.stamp,
+                        states_window=True,
                     )
                 )
         return found

@@ -11,7 +11,14 @@ from pp_lineid.files.reader.meaning.table import Table
 from pp_lineid.files.reader.words.company import told_by_company
 from pp_lineid.files.reader.words.meanings import Meaning, meaning_of, reason_against
 from pp_lineid.files.reader.words.spelling import words_of
-from pp_lineid.files.reader.words.vocabulary import DIRECTIONS, METER_WORDS, TIME_WORDS, TWO_FACED, Words
+from pp_lineid.files.reader.words.vocabulary import (
+    DIRECTIONS,
+    METER_WORDS,
+    TIME_WORDS,
+    TWO_FACED,
+    UNITS,
+    Words,
+)
 
 
 class Found(NamedTuple):
@@ -37,6 +44,9 @@ class Columns:
             self._is_titled = any(map(_whole_meaning, self._headers.values()))
         words = label_words.union(*self._headers.values())
         self._told = told_by_company(words) if self._has_meters or self._is_titled else {}
+        above = {word for role, value in table.titles if role == "unit" for word in table.glossary(value)}
+        active = [word for word in above if word in UNITS and UNITS[word].quantity == "p"]
+        self._unit_above = active[0] if len(above) == len(active) == 1 else None
         self._known: dict[Words, list[Found]] = {}
         self._used: set[int] = set()
         self._reasons: dict[int, str] = {}
@@ -94,6 +104,8 @@ class Columns:
             if self._table.roles[position] == "value" and not (labels if meaning is None else meaning.unit):
                 label = label if meaning or self._has_meters else self._title
                 meaning = self._from_title((*header, *labels)) or meaning
+            if meaning and meaning.quantity == "p" and not meaning.unit and self._unit_above:
+                meaning = meaning._replace(unit=self._unit_above)
             if meaning:
                 yield Found(position, label, meaning)
 

@@ -32,6 +32,7 @@ ROTATING_PHASES = (
     {"u": "l1", "v": "l2", "w": "l3"},
 )
 TARIFF_CODES = {code: f"t{1 + at % 4}" for at, code in enumerate("1234abcd")}
+SIGNS: dict[str, Words] = {"+": ("import",), "-": ("export",)}
 TOTALS = {"total", "sum", "all", "abc", "l123", "3phase", "gesamt", "summe"}
 
 
@@ -53,6 +54,8 @@ def find_labels(table: Table, directory: Directory) -> None:
             table.roles[position] = "register"  # such as sensor.farm_voltage
     for position in table.unknown():
         texts = sorted(set(table.sample(position)))
+        if texts == [*SIGNS]:
+            _take(table, position, "register")
         if not texts or not all(
             text.lstrip("+-")[:1].isalpha() and text.lower() not in BLANKS for text in texts
         ):
@@ -74,6 +77,7 @@ def _take(table: Table, position: int, role: str) -> None:
 
 
 def _is_register(labels: list[Words], table: Table) -> bool:
+    labels = [tuple(word for word in words if not word.isdecimal()) for words in labels]  # "KWH 60 Export"
     if not all(meaning_of(words) and KNOWN.issuperset(words) and len("".join(words)) > 1 for words in labels):
         return False
     if not any(word in DIRECTIONS for words in labels for word in words):
@@ -146,7 +150,7 @@ def label_words(table: Table, position: int, texts: list[str]) -> list[Words]:
         return [tuple(TARIFF_CODES.get(word, word) for word in words) for words in labels]
     if role == "phase":
         return _phases(table, position, texts, labels)
-    if any(word in DIRECTION_HEADERS for word in table.words[position]):
+    if any(word in DIRECTION_HEADERS for word in table.words[position]) or {*texts} == {*SIGNS, ""}:
         return [_direction(table, position, text, words) for text, words in zip(texts, labels, strict=True)]
     if codes < {"a", "b", "c"} and role == "register":  # channels A and B
         return [tuple(f"label {word}" for word in words) for words in labels]
@@ -154,7 +158,7 @@ def label_words(table: Table, position: int, texts: list[str]) -> list[Words]:
 
 
 def _direction(table: Table, position: int, text: str, words: Words) -> Words:
-    words = words or {"+": ("import",), "-": ("export",)}.get(text, ())
+    words = words or SIGNS.get(text, ())
     if text and not any(
         word in (*DIRECTIONS, *REACTANCES, *QUADRANTS, *TWO_FACED, "in", "net", "ignore") for word in words
     ):

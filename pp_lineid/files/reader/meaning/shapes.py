@@ -60,7 +60,7 @@ def read_recordings(table: Table, directory: Directory) -> tuple[list[Recording]
             run.position,
             spans=None if timing.spans is None else timing.spans[rows],
             stamped_at_end=timing.side == "end",
-            stamp=timing.side or table.preset.stamp,
+            stamp=timing.side or table.preset.stamp or ("end" if timing.ends_days else None),
             states_window=timing.states_window or bool(run.meaning.window_s or table.preset.stamp),
             named_by=run.register if table.roles[run.position] == "value" else "",
         )

@@ -11,7 +11,9 @@ from pp_lineid.files.reader.meaning.table import Table
 
 NO_CONSUMPTION = re.compile(r"\b(no|geen|kein|pas de) (consumption|verbruik|verbrauch|consommation)\b")
 IGNORED = re.compile(r"\bignore\b")
-GOOD = re.compile(r"^$|^(0|ok|good|valid|validated|read|actual|real|measured|gevalideerd|gemeten|gemessen)$")
+GOOD = re.compile(
+    r"^$|^(0|ok|good|valid|validated|read|actual|real|measured|gevalideerd|uitgelezen|gemeten|gemessen)$"
+)
 DOUBTFUL = {
     "estimated": re.compile(r"\b(estimated|geschat|geschatzt|estime|ersatzwert|substituted?|estimad[oa])\b"),
     "invalid": re.compile(r"\b(invalid|invalide|ungultig|ongeldig|faulty|bad)\b"),

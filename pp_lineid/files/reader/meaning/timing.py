@@ -1,5 +1,6 @@
 """Each row's time and interval, from the columns that give them."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pp_lineid.files.reader.meaning.time_columns import TimeColumn, time_columns
 from pp_lineid.files.reader.meaning.zones import to_utc
 
 DAY = pd.Timedelta(days=1)
+END_OF_DAY = re.compile(r"(?<![\d:.])24:00")
 
 
 class Timing(NamedTuple):
@@ -25,6 +27,7 @@ class Timing(NamedTuple):
     side: str | None = None
     spans: np.ndarray | None = None
     states_window: bool = False
+    ends_days: bool = False  # with 24:00, as only stamps at the end of their interval do
 
     def in_utc(self, series: np.ndarray, table: Table) -> pd.Index:
         return to_utc(self.times, series, self.zone, table.cells.name, table.notes)
@@ -74,9 +77,9 @@ def read_timing(table: Table, series: np.ndarray) -> Timing:
     durations = stated_durations(table) if spans is None else None
     positions = [position for column in main.columns for position in column.positions]
     times, zone = in_stated_zone(times, table, positions)
-    return Timing(
-        times, positions[-1], zone, side, spans if durations is None else durations, durations is not None
-    )
+    spans = spans if durations is None else durations
+    ends_days = not side and any(map(END_OF_DAY.search, labels_of(main.columns[-1].cells)[1]))
+    return Timing(times, positions[-1], zone, side, spans, durations is not None, ends_days)
 
 
 def _sources(table: Table, columns: list[TimeColumn]) -> list[_Source]:

@@ -100,7 +100,7 @@ def role_of(words: Words) -> str | None:
         return "register"
     core = [word for word in words if word not in ("type", "name", "code", "id", "validation", "read")]
     if core and all(word in known.ROLES for word in core):
-        return known.ROLES[core[-1]]
+        return "status" if "estimated" in core else known.ROLES[core[-1]]
     return "duration" if "duration" in words or words[:2] == ("interval", "length") else None
 
 
@@ -126,6 +126,8 @@ def _read(given: Sequence[str], digits_are_phases: bool) -> Meaning | str | None
         return factor._replace(window_s=window_s)
     if reason := _reason(words):
         return reason
+    if {"active", "wirkleistung", "wirkenergie"} & {*words} and known.QUADRANTS.keys() & {*words}:
+        words = [word for word in words if word != "q"]  # which only the quadrant brought
     quantity, unit = _take_quantity(words)
     if quantity is None:
         return None
@@ -136,6 +138,7 @@ def _read(given: Sequence[str], digits_are_phases: bool) -> Meaning | str | None
     if is_flow and phase == "ca" and ("l13" in words or "l1" in words):
         phase = None  # "P L1-L3"
     direction, part = _direction(words) if is_flow or quantity in ("phi", "angle") else (None, None)
+    direction = known.ACTIVE_QUADRANTS[part] if part and quantity == "p" else direction
     is_gross = {word in known.GROSS for word in words if word in known.DIRECTIONS} == {True}
     return Meaning(
         quantity,
@@ -219,6 +222,8 @@ def _reason_for(quantity: str, unit: str | None, words: list[str]) -> str | None
         return known.NOT_A_READING["max"]
     if quantity in ("v", "i") and {"plus", "minus"}.intersection(words):
         return known.NOT_A_READING["sequence"]
+    if quantity == "i" and {"real", "active", "reactive"}.intersection(words):
+        return "parts of a current"
     if quantity == "angle" and any(QUANTITIES.get(word) == "i" for word in words):
         return "the angles of currents"
     return None

@@ -24,6 +24,8 @@ UTC_OFFSET = re.compile(r"utc(plus|minus)(\d\d)(\d\d)")
 ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Za-z_/-]*[a-z]")
 LEFT, RIGHT = r"(?<![^\W_])", r"(?![^\W_])"  # a word's edges, where an underscore parts words
 VOLT_AMPS = r"volt[-_ ]amp(?:ere)?s?"
+QUADRANT = r"([1-4]|iv|i{1,3})"
+QUADRANT_SUMS = {(1, 4): "p import", (2, 3): "p export", (1, 2): "q import", (3, 4): "q export"}
 SPELT_OUT = {*KNOWN, *NOT_A_READING}
 
 
@@ -50,9 +52,24 @@ def _offset(match: re.Match[str]) -> str:
     return f" utc{'plus' if match[1] == '+' else 'minus'}{match[2]:0>2}{match[3] or '00'} "
 
 
+def _quadrant_number(text: str) -> int:
+    return int(text) if text.isdigit() else ("i", "ii", "iii", "iv").index(text.lower()) + 1
+
+
 def _quadrant(match: re.Match[str]) -> str:
-    number = match[1].lower()
-    return f" q quadrant{number if number.isdigit() else ('i', 'ii', 'iii', 'iv').index(number) + 1} "
+    return f" q quadrant{_quadrant_number(match[1])} "
+
+
+def _quadrant_sum(match: re.Match[str]) -> str:
+    """`Q1+Q4` is the active import. A sum that is no known flow gets both directions, and so a question."""
+    terms = re.findall(rf"(?i)(-?) ?q{QUADRANT}", match[0])
+    added, taken = ({_quadrant_number(text) for sign, text in terms if sign == own} for own in ("", "-"))
+    if added == {1, 2, 3} and not taken:
+        return " q l123 "
+    flow = QUADRANT_SUMS.get(tuple(sorted(added)), "") if not taken or taken == {1, 2, 3, 4} - added else ""
+    if taken:
+        flow = flow.replace("import", "net") if "import" in flow else ""
+    return f" {flow or 'import export'} "
 
 
 _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
@@ -63,6 +80,9 @@ _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
         lambda at: f" q quadrant{['i+', 'c+', 'i-', 'c-'].index(at[1].lower() + at[2]) + 1} ",
     ),
     (rf"(?-i:{ZONE_NAME.pattern})|\([^()]*(?:standard|daylight|summer) time\)", " local "),
+    (rf"{LEFT}q{QUADRANT} ?\+ ?q{QUADRANT}(?: ?[-+] ?q{QUADRANT})*{RIGHT}", _quadrant_sum),
+    (rf"{LEFT}q([1-4])(k?varh){RIGHT}", r" quadrant\1 \2 "),
+    (rf"{LEFT}(imp|exp)(k?(?:w|var)h){RIGHT}", r" \1 \2 "),
     (r"time[-_ ]zone|utc[-_ ]offset", " timezone "),
     (rf"{LEFT}(?:([APRQ])([+-])|([+-])([APRQ])){RIGHT}", _signed),
     (r"(?<=[a-z\d)\]]) ?\+(?= *($|[(\[_]))|\(\+\)|^\+(?=[a-z])", " plus "),
@@ -96,7 +116,7 @@ _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (rf"{LEFT}L1 ?(?:\.{{2,3}}|-) ?L?3(?=.*(?:sum|total))|{LEFT}L1 ?\.{{2,3}} ?L?3", " l123 "),
     (rf"(?:(?<=avg )|(?<=avg\. )|(?<=mean ))(\d{{1,4}}) ?(min|s|h){RIGHT}", _window),
     (rf"{LEFT}(\d{{1,4}}) ?(min|s|h)(?=[-_ ](?:avg|average|mean){RIGHT})", _window),
-    (rf"{LEFT}(?:quadrant[-_ ]?|q(?=i))([1-4]|iv|i{{1,3}}){RIGHT}", _quadrant),
+    (rf"{LEFT}(?:quadrant[-_ ]?|q(?=i)){QUADRANT}{RIGHT}", _quadrant),
     (r"(?<![a-z])L([123])[-_ ]?L([123])(?!\d|[-_ ]?L\d)", r" l\1\2 "),
     (r"(?<![a-z])L([123])[-_ ]N(?![a-z\d])", r" l\1 "),
     (rf"{LEFT}(?:l|ph|line|phase)[-_ ](?:to[-_ ])?(?:n|neutral){RIGHT}", " ln "),

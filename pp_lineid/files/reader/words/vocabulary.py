@@ -63,11 +63,13 @@ DIRECTIONS = GROSS | _table(
 )
 # These go one way for the operator and the other for the customer. Only a register beside them tells.
 TWO_FACED = {"lieferung", "abgabe", "levering", "geleverd", "supplied", "supply", "minus", "ae"}
+GENERATING = {"pv", "solar", "photovoltaic", "inverter", "wechselrichter", "yield", "ertrag", "generator"}
 REACTANCES = _table(
     inductive="inductive ind lag lagging induktiv inductief inductiva indutiva induttiva indukcyjna",
     capacitive="capacitive cap lead leading kapazitiv capacitief capacitiva pojemnosciowa",
 )
 QUADRANTS = {f"quadrant{number}": "drawn" if number < 3 else "fed" for number in (1, 2, 3, 4)}
+ACTIVE_QUADRANTS = QUADRANTS | {"quadrant2": "fed", "quadrant4": "drawn"}
 PHASES = _table(
     a="a l1 l1n an",
     b="b l2 l2n bn",
@@ -99,7 +101,7 @@ FILLERS = _table(
 NOT_A_READING = {
     word: reason
     for reason, words in {
-        "ignored in columns=": "ignore",
+        "ignored by columns= or a preset": "ignore",
         "minima, maxima or spreads": "min max minimum maximum mins maks maxi mini minimo maximo minima "
         "maxima minimal maximal massimo lowest highest pk crest std stdev stddev deviation percentile spitze",
         "harmonics, flicker or unbalance": "thd thdu thdv thdi tdd harmonic harmonics harm interharmonic "
@@ -146,8 +148,8 @@ TIME_WORDS = _table(
     "heure horodate fecha hora",
     hour="hour hr he stunde uur ora godzina",
     step="step steps timestep",
-    start="from start starting begin beginning van von beginn debut",
-    end="to until end ending stop tot bis ende fin",
+    start="from start starting begin beginning van von beginn debut fra",
+    end="to until end ending stop tot bis ende fin til",
     filler="utc gmt local reading read measurement interval period of at and de s sec seconds ms unix epoch "
     "iso cet cest mez mesz eet est cst mst pst aest bst",
 )
@@ -163,10 +165,11 @@ ROLES = _table(
     register="register channel quantity variable measurement measurand parameter obis obiscode kanal "
     "messgrosse field metric " + " ".join(DIRECTION_HEADERS),
     tariff="tariff tarif tarief",
-    unit="unit units uom einheit eenheid unite",
+    unit="unit units uom einheit eenheid unite enhet",
     phase="phase fase",
-    value="value values volume reading wert messwert waarde valeur",
-    status="status validatiestatus validationstatus quality qualitat flag flags flagging",
+    value="value values volume volum reading wert messwert waarde valeur",
+    status="status validatiestatus validationstatus quality qualitat kvalitet flag flags flagging estimated "
+    "valid",
     duration="duration resolution dauer",
     zone="timezone tz zeitzone",
     multiplier="multiplier wandlerfaktor",
