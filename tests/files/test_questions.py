@@ -51,6 +51,7 @@ SUNNY = [max(0, 20 - abs(at - 48)) for at in range(96)]
 @pytest.mark.parametrize(
     ("text", "question", "answer", "reading"),
     [
+        (quarters("Power K W", "3"), "belong to its unit", '"Power K W" = "P kW"', ("00:00 p", 3)),
         (quarters("PV power kW", "3"), "named after a generator", 'pv = "export"', ("00:00 p", -3)),
         (
             quarters("U,Current,PF", "250,8000,1"),

@@ -235,6 +235,14 @@ def _has_unit(recording: Recording, notes: Notes) -> bool:
             "has a factor in its name",
             [f"({size} {spelt_unit(meaning.unit)})" for size in (0.1, 10)],
         )
+    elif (prefixes := {"k", "m"}.intersection(meaning.unknown)) and meaning.unit in (
+        "w",
+        "wh",
+        "var",
+        "varh",
+    ):
+        cause = "has a letter that may belong to its unit"
+        units = [spelt_unit(prefix + meaning.unit) for prefix in (*sorted(prefixes), "")]
     elif not meaning.unit and meaning.quantity in WITH_UNIT:
         cause, units = "has no unit", list(WITH_UNIT[meaning.quantity])
     else:

@@ -126,7 +126,7 @@ def _times(table: Table, groups: np.ndarray, has_value: np.ndarray) -> pd.Index:
 
 def _elements(channels: pd.DataFrame, net: "pandapowerNet") -> pd.Series:
     """An index, or the index of the one element with that name."""
-    texts = channels["element"].astype("string").str.replace(",", ".")
+    texts = channels["element"].astype("string").str.normalize("NFKC").str.replace(",", ".")
     indices = pd.to_numeric(texts, errors="coerce").astype(float)
     indices = indices.where((indices % 1 == 0) & (indices.abs() < 2**53))
     for element_type, named in channels[indices.isna()].groupby("element_type"):

@@ -39,7 +39,8 @@ class Columns:
         self._is_titled = directory.has_name(key_of(self._title))
         # With a column of values, the other headers are about the meter: "Meter type", "Connection power".
         positions = table.having("value") if table.having("register", "unit") else []
-        self._headers = {at: self._header(at) for at in positions or table.having("value", None)}
+        positions = positions or [at for at in table.having("value", None) if not _is_remark(table, at)]
+        self._headers = {at: self._header(at) for at in positions}
         if directory.net.bus.empty:  # a file is inspected without its net
             self._is_titled = any(map(_whole_meaning, self._headers.values()))
         words = label_words.union(*self._headers.values())
@@ -185,6 +186,13 @@ def has_unit_by_row(table: Table, position: int) -> bool:
         table.roles[position] == "value" and bool(table.having("register")) and not table.having("unit")
     )
     return is_mixed and unit_in_cells(table.cells.columns[position]) is not None
+
+
+def _is_remark(table: Table, position: int) -> bool:
+    """Text under a header that names no reading holds none, whatever the labels in its row say."""
+    if table.roles[position] or not table.having("register") or meaning_of(table.words[position]):
+        return False
+    return all(text[:1].isalpha() for text in table.sample(position))
 
 
 def _is_directed(words: Words) -> bool:

@@ -16,7 +16,8 @@ USUAL_STEPS_S = (3600, 1800, 900, 600, 300)
 
 def numbers_of(cells: pd.Series) -> np.ndarray:
     codes, texts = labels_of(cells)
-    numbers = pd.to_numeric(pd.Series(texts).str.replace(",", "."), errors="coerce").to_numpy(float)
+    spelt = pd.Series(texts).str.normalize("NFKC").str.replace(",", ".")
+    numbers = pd.to_numeric(spelt, errors="coerce").to_numpy(float)
     return np.where(abs(numbers) < 1e9, numbers, np.nan)[codes]
 
 

@@ -103,6 +103,7 @@ _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     ),
     (r"[(\[]([km]?) ?(w|var)[ ·⋅*.-]?(h?)[)\]]", r" \1\2\3 "),  # "(k W)" and "[kW·h]"
     (rf"{LEFT}([km]?(?:w|var))[·⋅ ]?(h)r?s?{RIGHT}(?!/h{RIGHT})", r" \1\2 "),
+    (rf"{LEFT}k[-_ ]+(wh|varh?){RIGHT}", r" k\1 "),
     (rf"{LEFT}([km]?(?:w|var))h/h{RIGHT}", r" \1 "),
     (rf"(?-i:[(\[]VA[)\]])|{VOLT_AMPS}", " apparent "),
     (rf"{LEFT}P ?\(([sl]t)\)", r" p\1 "),
