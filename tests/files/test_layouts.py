@@ -368,6 +368,12 @@ KINDS = {
         "Meter: Flats\n" + rows("kW", "5") + "Meter: Farm\n" + rows("kW", "1", "2"),
         TWO | {"12:00 p@9": 5},
     ),
+    "wider_second_block_under_unknown_time": (
+        ("Meter: Flats\n" + rows("kW", "5", "6") + "Meter: Farm\n" + rows("kW,Hz", "1,50", "2,50")).replace(
+            "Time", "Aika"
+        ),
+        TWO | {"12:00 p@9": 5, "12:15 p@9": 6},
+    ),
     "summary_above": (
         f"From,To,Total kWh\n{DAY} 12:00,{DAY} 12:30,0.75\n\n" + rows("kWh", "0.25", "0.5"),
         TWO,

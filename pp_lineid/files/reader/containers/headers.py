@@ -36,12 +36,17 @@ def find_header(rows: Sequence[Row], glossary: Glossary, name: str) -> Header:
     if not candidates:
         raise NoReadingsError(f"{name} has no header with two or more columns in its first {HEAD_ROWS} rows.")
     for at in candidates:  # a second table may be wider than the first
-        if (position := time_position(texts[at], glossary)) is not None:
-            below = [row for row in texts[at + 1 : at + 8] if any(row)][:4]
-            if sum(_holds_time(row, position) for row in below) >= 2:
-                candidates = [other for other in candidates if other <= at]
-                break
+        if _heads_readings(texts[at], [row for row in texts[at + 1 : at + 8] if any(row)][:4], glossary):
+            candidates = [other for other in candidates if other <= at]
+            break
     return _header_at(texts, max(candidates, key=rank), glossary)
+
+
+def _heads_readings(row: list[str], below: list[list[str]], glossary: Glossary) -> bool:
+    if (position := time_position(row, glossary)) is not None:
+        return sum(_holds_time(each, position) for each in below) >= 2
+    are_readings = [any(map(DATE.match, each)) and any(map(NUMBER.fullmatch, each)) for each in below[:2]]
+    return sum(are_readings) == 2 and not any(map(NUMBER.fullmatch, row))
 
 
 def blocks(rows: Iterable[Row], glossary: Glossary, name: str) -> Iterator[Header | Row]:

@@ -7,7 +7,7 @@ LETTERED_PHASES = ("rst", "ryb")
 
 def told_by_company(words: Set[str]) -> dict[str, str]:
     """What each such word stands for, in a table whose headers and labels have `words`."""
-    meanings = {}
+    meanings: dict[str, str] = {}
     for letter in "qr":  # there is no fourth phase, and no meter on phases 1 and 3 alone
         numbers = {number for number in "1234" if letter + number in words}
         if ("4" in numbers or numbers == {"1", "3"}) and not words & (

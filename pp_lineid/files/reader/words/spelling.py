@@ -25,7 +25,12 @@ ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Paci
 LEFT, RIGHT = r"(?<![^\W_])", r"(?![^\W_])"  # a word's edges, where an underscore parts words
 VOLT_AMPS = r"volt[-_ ]amp(?:ere)?s?"
 QUADRANT = r"([1-4]|iv|i{1,3})"
-QUADRANT_SUMS = {(1, 4): "p import", (2, 3): "p export", (1, 2): "q import", (3, 4): "q export"}
+QUADRANT_SUMS: dict[tuple[int, ...], str] = {
+    (1, 4): "p import",
+    (2, 3): "p export",
+    (1, 2): "q import",
+    (3, 4): "q export",
+}
 SPELT_OUT = {*KNOWN, *NOT_A_READING}
 
 
