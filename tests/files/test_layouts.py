@@ -374,6 +374,36 @@ KINDS = {
         ),
         TWO | {"12:00 p@9": 5, "12:15 p@9": 6},
     ),
+    "block_for_each_direction": (
+        "Import\n" + rows("kW", "3", "0") + "Export\n" + rows("kW", "1", "3"),
+        NETTED,
+    ),
+    "direction_in_the_time_header": (
+        rows("kW", "3", "0").replace("Time", "Energy delivered time period")
+        + "\n"
+        + rows("kW", "1", "3").replace("Time", "Energy received time period"),
+        NETTED,
+    ),
+    "export_as_a_title": ("Export\n" + rows("kW", "1", "2"), TWO),
+    "blocks_of_minima_and_events": (
+        rows("U", "231", "232")
+        + "Minimum values\n"
+        + rows("U", "1", "2")
+        + f"Events\nTime,U\n{DAY} 12:07,180\n",
+        {"12:00 v": 231, "12:15 v": 232},
+    ),
+    "one_direction_in_each_row": (rows("Art,kW", "Bezug,2", "Lieferung,3"), NETTED),
+    "stream_suffixes": (rows("NMI,Suffix,kW", "Farm,B1,1"), {"12:00 p": -1}),
+    "series_of_any_header": (
+        rows("Topic,Value", "flats/voltage,231", "farm/power_kw,2"),
+        {"12:00 v@9": 231, "12:15 p": 2},
+    ),
+    "obis_in_hex": (rows("0100010700FF kW,0100020700FF kW", "3,1", "0,3"), NETTED),
+    "numbered_pairs": (rows("U1-2,U2-U3,U3-1", "400,404,396"), {"12:00 v": PHASE_V}),
+    "lettered_pairs": (rows("Vrs,Vst,Vtr", "400,404,396"), {"12:00 v": PHASE_V}),
+    "meter_on_two_phases": (rows("Phase,kW", "AB,1", "AB,2"), TWO),
+    "glued_magnitude": (rows("Pabs kW,P kW", "2,2", "3,-3"), NETTED),
+    "quarters": (f"Date,Quarter,kWh\n{DAY},1,1\n{DAY},96,2\n", {"00:00 p": 4, "23:45 p": 8}),
     "summary_above": (
         f"From,To,Total kWh\n{DAY} 12:00,{DAY} 12:30,0.75\n\n" + rows("kWh", "0.25", "0.5"),
         TWO,

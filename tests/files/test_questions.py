@@ -52,6 +52,7 @@ SUNNY = [max(0, 20 - abs(at - 48)) for at in range(96)]
     ("text", "question", "answer", "reading"),
     [
         (quarters("Power K W", "3"), "belong to its unit", '"Power K W" = "P kW"', ("00:00 p", 3)),
+        (quarters("Flow,kW", "import,1", "X,2"), "no known direction", 'X = "export"', ("00:15 p", -2)),
         (quarters("PV power kW", "3"), "named after a generator", 'pv = "export"', ("00:00 p", -3)),
         (
             quarters("U,Current,PF", "250,8000,1"),

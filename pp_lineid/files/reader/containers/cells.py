@@ -44,6 +44,7 @@ class Cells:
     columns: list[pd.Series]
     separator: str | None = None
     above: tuple[tuple[str, ...], ...] = ()  # the rows of titles above the header
+    direction: str | None = None  # of flows whose headers and labels give none
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0

@@ -12,6 +12,7 @@ import pyarrow as pa
 from pp_lineid.errors import MeasurementError
 from pp_lineid.files.reader import limits
 from pp_lineid.files.reader.containers.archives import unpacking
+from pp_lineid.files.reader.containers.captions import by_captions
 from pp_lineid.files.reader.containers.cells import Cells, NoReadingsError, frame_cells, readable
 from pp_lineid.files.reader.containers.delimited import Outline, outline_of, read_delimited
 from pp_lineid.files.reader.containers.headers import Header, count_readings
@@ -114,7 +115,7 @@ class Opener:
             self.notes.add(
                 "Taken as titles, not as readings: {items}.", f"{cells.headers[0]!r} in {cells.name}"
             )
-        return kept
+        return by_captions(kept, self.glossary, self.notes)
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:

@@ -108,7 +108,11 @@ def _with_directions(recordings: list[Recording], notes: Notes) -> list[Recordin
             beside = [
                 each for each in recordings if each.meaning.direction and _flow(each) == _flow(recording)
             ]
-            ways = {each.meaning.direction for each in beside if _overlap(each, recording)}
+            ways = {
+                each.meaning.direction
+                for each in beside
+                if each.table == recording.table or _overlap(each, recording)
+            }
             if ways >= {"drawn", "fed"}:
                 spare.append(recording)
             elif len(ways) == 1 and TWO_FACED.intersection(meaning.unknown):
@@ -144,6 +148,14 @@ def _without_totals(recordings: list[Recording], notes: Notes) -> list[Recording
         each for each in recordings if not each.meaning.phase and phases[each.meaning.quantity] >= {*"abc"}
     ]
     recordings = _without(recordings, totals, "totals beside each phase's own reading", notes)
+    recordings = [  # the one power of a meter on two phases is its total
+        _with(each, phase=None)
+        if each.meaning.quantity in POWERS
+        and each.meaning.phase in PAIRS
+        and len(phases[each.meaning.quantity]) == 1
+        else each
+        for each in recordings
+    ]
     pairs = [each for each in recordings if each.meaning.phase in PAIRS]
     if phases["v"] <= {*PAIRS}:
         is_named = phases["v"] > {"between"}

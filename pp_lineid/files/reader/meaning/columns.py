@@ -107,6 +107,8 @@ class Columns:
                 meaning = self._from_title((*header, *labels)) or meaning
             if meaning and meaning.quantity == "p" and not meaning.unit and self._unit_above:
                 meaning = meaning._replace(unit=self._unit_above)
+            if meaning and meaning.quantity in ("p", "q") and not meaning.direction:
+                meaning = meaning._replace(direction=self._table.cells.direction)
             if meaning:
                 yield Found(position, label, meaning)
 

@@ -11,10 +11,11 @@ from pp_lineid.files.reader.meaning.meters import Directory, key_of
 from pp_lineid.files.reader.meaning.namesakes import names_in
 from pp_lineid.files.reader.meaning.table import Table, row_groups
 from pp_lineid.files.reader.words.meanings import meaning_of
-from pp_lineid.files.reader.words.spelling import plain
+from pp_lineid.files.reader.words.spelling import plain, words_of
 from pp_lineid.files.reader.words.vocabulary import (
     DIRECTION_HEADERS,
     DIRECTIONS,
+    GROSS,
     KNOWN,
     PHASES,
     QUADRANTS,
@@ -33,6 +34,7 @@ ROTATING_PHASES = (
 )
 TARIFF_CODES = {code: f"t{1 + at % 4}" for at, code in enumerate("1234abcd")}
 SIGNS: dict[str, Words] = {"+": ("import",), "-": ("export",)}
+STREAMS = {"e": ("import",), "b": ("export",), "q": ("q", "import"), "k": ("q", "export")}  # as in NEM12
 TOTALS = {"total", "sum", "all", "abc", "l123", "3phase", "gesamt", "summe"}
 
 
@@ -63,8 +65,12 @@ def find_labels(table: Table, directory: Directory) -> None:
         labels = [table.label(position, text) for text in texts]
         if all(len(words) == 1 and words[0] in UNITS for words in labels):
             role = "unit" if max(map(len, texts)) > 1 and not table.having("unit") else None
-        elif _is_register(labels, table):
+        elif _is_register(labels, table) or (has_values and _are_series(labels, directory)):
             role = "register"
+        elif _may_be_directions(table, position, labels):
+            role = "register"
+            if labels == [*map(words_of, texts)]:  # once the user has named one, the other is its opposite
+                table.words[position] = ("direction",)
         else:
             role = "meter" if _names_the_meter(texts, table, directory) else None
         if role:
@@ -82,7 +88,24 @@ def _is_register(labels: list[Words], table: Table) -> bool:
         return False
     if not any(word in DIRECTIONS for words in labels for word in words):
         return bool(table.having("value"))
-    # Beside signed or directed powers, "production" is the kind of customer.
+    return _lacks_signs(table)
+
+
+def _are_series(labels: list[Words], directory: Directory) -> bool:
+    """Each names a known meter and a reading, as `farm/voltage` does."""
+    return all(any(meaning_of(rest) for _, rest in names_in(words, directory)) for words in labels)
+
+
+def _may_be_directions(table: Table, position: int, labels: list[Words]) -> bool:
+    """By the header, or since one of a few labels is a direction."""
+    is_hinted = table.words[position] in (("flow",), ("dir",)) or any(
+        len(words) == 1 and words[0] in DIRECTIONS and words[0] not in GROSS for words in labels
+    )
+    return is_hinted and 2 <= len(labels) <= 3 and _lacks_signs(table)
+
+
+def _lacks_signs(table: Table) -> bool:
+    """Beside signed or directed powers, "production" is the kind of customer."""
     flows = {
         at: meaning for at in table.unknown() if (meaning := meaning_of(table.words[at])) and meaning.unit
     }
@@ -152,6 +175,9 @@ def label_words(table: Table, position: int, texts: list[str]) -> list[Words]:
         return _phases(table, position, texts, labels)
     if any(word in DIRECTION_HEADERS for word in table.words[position]) or {*texts} == {*SIGNS, ""}:
         return [_direction(table, position, text, words) for text, words in zip(texts, labels, strict=True)]
+    is_australian = {"e1", "b1"} <= codes or ("nmi",) in table.words
+    if is_australian and all(re.fullmatch("[ebqk][1-9]", code) for code in codes):
+        return [(*STREAMS[code[0]], f"t{code[1]}") if (code := "".join(words)) else () for words in labels]
     if codes < {"a", "b", "c"} and role == "register":  # channels A and B
         return [tuple(f"label {word}" for word in words) for words in labels]
     return labels

@@ -19,7 +19,7 @@ DAYTIME = re.compile(
 )
 RANGE = re.compile(r"(.*\d:\d\d.*?)(?: +(?:-|–|to|bis|tot|à) +|–|/(?=\d{4}-))(.*\d:\d\d.*)")
 TIGHT_RANGE = re.compile(r"(.*?(\d\d?):(\d\d))-((\d\d?):(\d\d))")
-PERIOD_WORDS = {"period", "interval", "slot", "hh", "intervall", "periodo", "minutes", "hours"}
+PERIOD_WORDS = {"period", "interval", "slot", "hh", "intervall", "periodo", "minutes", "hours", "quarter"}
 DATE_PARTS = (("year", "jahr"), ("month", "monat"), ("day", "tag"))
 
 

@@ -20,6 +20,9 @@ def told_by_company(words: Set[str]) -> dict[str, str]:
         for prefix in ("", "v", "u", "i", "p", "q"):
             if all(prefix + letter in words for letter in letters):
                 meanings |= {prefix + letter: f"{prefix}l{at}" for at, letter in enumerate(letters, start=1)}
+            pairs = {prefix + letters[at] + letters[(at + 1) % 3]: at for at in range(3)}
+            if pairs.keys() <= words:
+                meanings |= {pair: f"{prefix}l{at + 1}{(at + 1) % 3 + 1}" for pair, at in pairs.items()}
     if {"a", "r"} <= words and not words & {"b", "s", "current"}:
         meanings |= {"a": "active", "r": "reactive"}
     return meanings

@@ -11,7 +11,7 @@ from pp_lineid.files.reader.words.vocabulary import PHASES, QUANTITIES, UNITS, W
 GLUED_PHASE = re.compile(r"([uvipq])(l[123]n?|l12|l23|l31|[abc]n?|ab|bc|ca|ln|ll)")
 GLUED_NUMBER = re.compile(r"([uvipq])(\d+)n?")
 GLUED_WORD = re.compile(
-    r"([uvipqs])(min|max|avg|mean|imp|exp|total|sum|fund|fnd|peak|thd|angle|h\d+)([123])?"
+    r"([uvipqs])(min|max|avg|mean|imp|exp|total|sum|fund|fnd|peak|abs|thd|angle|h\d+)([123])?"
 )
 HARMONIC = re.compile(r"h(?!0?1$)\d\d?|\d\d?(rd|th|nd)")
 SHIFTS = ("pf", "phi", "angle")  # between voltage and current

@@ -7,6 +7,7 @@ OBIS = re.compile(
     r"(?P<quantity>\d{1,3})\.(?P<processing>\d{1,2})\.(?P<tariff>\d{1,3})(?P<last>\*\d+|\.255)?(?![^\W_]|\.\d)"
 )
 UNDERSCORED = re.compile(r"(?i)(?:^|obis[_ ])(?:1_\d_)?(\d\d?)_([78]|2[49])_(\d)(?:_255)?(?!_?\d)")
+HEX = re.compile(r"(?i)(?<![^\W_])(01[0-9a-f]{8})ff(?![^\W_])")
 QUANTITIES = {  # 20 higher for each phase
     1: "p import",
     2: "p export",
@@ -32,6 +33,7 @@ PROCESSING = {
 
 
 def with_obis_words(text: str) -> str:
+    text = HEX.sub(lambda code: "{}-{}:{}.{}.{}.255".format(*bytes.fromhex(code[1])), text)
     return OBIS.sub(_words, UNDERSCORED.sub(r" \1.\2.\3 ", text))
 
 

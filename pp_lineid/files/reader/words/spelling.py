@@ -124,6 +124,7 @@ _RESPELT: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (rf"{LEFT}(\d{{1,4}}) ?(min|s|h)(?=[-_ ](?:avg|average|mean){RIGHT})", _window),
     (rf"{LEFT}(?:quadrant[-_ ]?|q(?=i)){QUADRANT}{RIGHT}", _quadrant),
     (r"(?<![a-z])L([123])[-_ ]?L([123])(?!\d|[-_ ]?L\d)", r" l\1\2 "),
+    (rf"{LEFT}[UV]([123])-[UV]?(?!\1)([123]){RIGHT}", r" u l\1\2 "),
     (r"(?<![a-z])L([123])[-_ ]N(?![a-z\d])", r" l\1 "),
     (rf"{LEFT}(?:l|ph|line|phase)[-_ ](?:to[-_ ])?(?:n|neutral){RIGHT}", " ln "),
     (rf"{LEFT}(?:l|ph|line|phase)[-_ ](?:to[-_ ])?(?:l|ph|line|phase){RIGHT}", " ll "),

@@ -108,6 +108,7 @@ NOT_A_READING = {
         "oberschwingung distortion flicker pst plt pinst unbalance imbalance unsymmetrie sequence seq dc",
         "ratings, limits or forecasts": "nominal rated contracted limit setpoint forecast capacity threshold "
         "baseline",
+        "events": "event events ereignis ereignisse dip dips sag sags swell swells transient transients",
         "remarks on readings": "status flag quality",
         "money": "price cost costs tax vat standing eur usd gbp preis kosten",
         "apparent power": "apparent aprt kva mva vah kvah mvah scheinleistung apparente aparente",
@@ -163,7 +164,7 @@ METER_WORDS = _table(
 DIRECTION_HEADERS = ("direction", "richtung", "energierichtung", "richting", "sens", "sentido")
 ROLES = _table(
     register="register channel quantity variable measurement measurand parameter obis obiscode kanal "
-    "messgrosse field metric " + " ".join(DIRECTION_HEADERS),
+    "messgrosse field metric suffix " + " ".join(DIRECTION_HEADERS),
     tariff="tariff tarif tarief",
     unit="unit units uom einheit eenheid unite enhet",
     phase="phase fase",
