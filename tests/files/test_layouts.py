@@ -356,6 +356,12 @@ KINDS = {
         {"columns": {"Multiplier": "multiply"}},
     ),
     "short_rows": (rows("kW,Notes", "1", "2,checked", "3"), TWO | {"12:30 p": 3}),
+    "short_last_row": (rows("kW,Notes", "1,checked", "2,checked", "3"), TWO | {"12:30 p": 3}),
+    "last_row_cut_off": (rows("kW,Notes", "1,checked", "2,checked", "3").rstrip(), TWO),
+    "preset_with_retyped_headers": (
+        "CUPS;Fecha;Hora;Consumo kWh;Metodo Obtencion\nES01;13/05/2025;13;0,5;R\nES01;13/05/2025;14;0,7;E\n",
+        {"12:00 p": 0.5},
+    ),
     "short_rows_of_single_phases": (
         rows("P1 kW,P2 kW", "1", "2,4", "3", "5,6"),
         {"12:00 pa": 1, "12:15 pa": 2, "12:15 pb": 4, "12:30 pa": 3, "12:45 pa": 5, "12:45 pb": 6},

@@ -28,6 +28,7 @@ class _Block:
     def __init__(self, header: Header, name: str) -> None:
         self.header, self._name = header, name
         self.widths = array("I")
+        self.may_be_cut = False  # in its last row
         self.examples: dict[int, Row] = {}  # by width
         self._rows: list[Row] = []
         self._chunks: list[list[pa.Array]] = [[] for _ in header.names]
@@ -61,8 +62,9 @@ class _Block:
 
 def read_ragged(text: Text, separator: str, glossary: Glossary, notes: Notes) -> list[Cells]:
     name, found = text.path.name, list[_Block]()
+    last_line = ""
     with text.open() as file:
-        rows = csv.reader(file, delimiter=separator, skipinitialspace=True)
+        rows = csv.reader(((last_line := line) for line in file), delimiter=separator, skipinitialspace=True)
         try:
             for item in blocks(rows, glossary, name):
                 if isinstance(item, Header):
@@ -71,6 +73,7 @@ def read_ragged(text: Text, separator: str, glossary: Glossary, notes: Notes) ->
                     found[-1].add(item)
         except csv.Error:
             raise _unclosed(name, [f"above line {rows.line_num}"]) from None
+    found[-1].may_be_cut = not last_line.endswith(("\n", "\r"))
     return [
         Cells(
             name,
@@ -107,7 +110,8 @@ def _sound_rows(
     numeric = [at for at, column in enumerate(columns) if any(map(NUMBER.fullmatch, sample_of(column)))]
     common = [width for width, n in counts.items() if n >= max(2, COMMON * len(widths))]
     is_kept = (widths >= usual) | np.isin(widths, common)
-    is_kept[:-1] |= widths[:-1] > max(numeric, default=len(names))
+    whole = slice(-1 if block.may_be_cut else None)
+    is_kept[whole] |= widths[whole] > max(numeric, default=len(names))
     is_kept &= widths <= len(names)
     if is_kept.all():
         return columns

@@ -45,7 +45,7 @@ class Table:
     def label(self, position: int, text: str) -> Words:
         """The words of a cell that describes its row. A preset knows the codes of each column."""
         words = self.glossary(text)
-        codes = self.preset.cells.get(plain(self.cells.headers[position]), {})
+        codes = self.preset.cells.get(words_of(self.cells.headers[position]), {})
         return words_of(codes[plain(text)]) if plain(text) in codes and words == words_of(text) else words
 
     def where(self, position: int) -> str:

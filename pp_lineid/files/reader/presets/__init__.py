@@ -16,6 +16,7 @@ from importlib.resources import files
 
 from pp_lineid.files.reader.layout import Layout
 from pp_lineid.files.reader.words.spelling import plain, words_of
+from pp_lineid.files.reader.words.vocabulary import Words
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Preset:
     name: str
     headers: list[str]
     columns: Mapping[str, str] = field(default_factory=dict)
-    cells: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    cells: Mapping[Words, Mapping[str, str]] = field(default_factory=dict)
     stamp: str | None = None
     dayfirst: bool | None = None
 
@@ -42,7 +43,7 @@ def presets() -> list[Preset]:
         if file.name.endswith(".toml"):
             entries = tomllib.loads(file.read_text(encoding="utf-8"))
             cells = {
-                plain(header): {plain(code): meaning for code, meaning in codes.items()}
+                words_of(header): {plain(code): meaning for code, meaning in codes.items()}
                 for header, codes in entries.pop("cells", {}).items()
             }
             found.append(Preset(**entries, cells=cells))
