@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the bench looks
 
 
 def test_no_fault_ends_live_in_silence_or_loses_a_reading():
-    """They mostly wait, so they run side by side. The first is also resumed to its end."""
+    """Those that need a process of their own, side by side. The first is also resumed to its end."""
     from tests.lab.outside import faults
     from tests.lab.outside.sweep import play
 
@@ -24,8 +24,7 @@ def test_no_fault_ends_live_in_silence_or_loses_a_reading():
         faults.kill_and_terminate_the_resume_as_it_loads,
     ]
     cases += [faults.blocked_terminal_and_overvoltage, faults.pause_and_continue, faults.kill_and_wait]
-    cases += [faults.signals, faults.full_disk, faults.restarted_server, faults.closed_output]
-    cases += [faults.cut_link, faults.zero_command, faults.two_campaigns]
+    cases += [faults.signals, faults.zero_command, faults.closed_output]
     with ThreadPoolExecutor(len(cases)) as pool:
         outcomes = pool.map(lambda seed: play(cases[seed], seed, is_short=seed > 0), range(len(cases)))
     assert [problem for _, problem in outcomes if problem] == []
