@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from pp_lineid.online.tuner import OnlineTuner
     from pp_lineid.online.tuning_controller import TuningController
     from pp_lineid.online.voltage_controller import VoltageController
-    from pp_lineid.results.result import LineIdResult
+    from pp_lineid.result import LineIdResult
 
 # Each is imported on first use, since pandapower alone takes seconds to import.
 _MODULE_OF = {
-    "LineIdResult": "results.result",
+    "LineIdResult": "result",
     "OnlineTuner": "online.tuner",
     "TuningController": "online.tuning_controller",
     "VoltageController": "online.voltage_controller",

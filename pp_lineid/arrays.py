@@ -33,6 +33,18 @@ def zero_sequence(z: Array) -> Array:
     return z.sum(axis=(-2, -1)) / 3
 
 
+def rms(errors: Array, axis: int | None = None) -> Array:
+    """Without the gaps; NaN if there is nothing else."""
+    count = np.sum(~np.isnan(errors), axis=axis)
+    return np.sqrt(np.nansum(np.square(errors, dtype=float), axis=axis) / np.where(count > 0, count, np.nan))
+
+
+def without(series: Array, regressors: Array) -> Array:
+    """What a constant and the regressors leave of each column."""
+    series, regressors = series - series.mean(axis=0), regressors - regressors.mean(axis=0)
+    return series - regressors @ (np.linalg.pinv(regressors.T @ regressors, 1e-12) @ (regressors.T @ series))
+
+
 def sum_by(group: Array, values: Array, count: int) -> Array:
     """Add up the rows of `values` that share a group number."""
     width = math.prod(values.shape[1:])

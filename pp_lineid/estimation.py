@@ -1,4 +1,4 @@
-"""The entry point: checks the arguments, runs a method, validates its estimate, and writes it."""
+"""The entry point: read, fit, assess, decide, write."""
 
 import inspect
 import warnings
@@ -12,23 +12,27 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_lineid.arrays import Array
-from pp_lineid.contracts import Method, Task
+from pp_lineid.contracts import Method, Task, Validation
 from pp_lineid.errors import LineIdError, LineIdWarning, OptionError, listed
-from pp_lineid.estimator.assessment.validation import Validation, validate
-from pp_lineid.estimator.model.wiring import wire
+from pp_lineid.estimator.assessment.validation import merge_validations, validate
 from pp_lineid.estimator.solver.machine import small_matrices
-from pp_lineid.estimator.solver.steps import FEWEST_STEPS_TO_HOLD_OUT, N_FOLDS, fold_of
+from pp_lineid.estimator.solver.steps import count_folds, fold_of
 from pp_lineid.files.measurements import read_measurements
 from pp_lineid.files.reader.layout import LAYOUT_KEYS
 from pp_lineid.findings import Finding
+from pp_lineid.grid.edits import moved_buses
 from pp_lineid.grid.from_net import build_grid, check_net
 from pp_lineid.grid.record import recorded_lines, with_stored_matrices
 from pp_lineid.methods import ALL_PARAMS, PARAMS_OF_METHOD, PER_PHASE_PARAMS, check_choice, find_method
 from pp_lineid.readings.checks import check_readings
-from pp_lineid.readings.from_table import readings_from_table
+from pp_lineid.readings.from_table import series_from_table
+from pp_lineid.readings.phases import with_guessed_phases
 from pp_lineid.readings.screening import screen
+from pp_lineid.readings.timing import align
+from pp_lineid.result import LineIdResult
 from pp_lineid.results.assemble import assemble
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.guard import Wishes
+from pp_lineid.thresholds import FEWEST_STEPS_FOR_FOLDS
 
 DEFAULT_PRIOR_STD = 0.3
 QUIET_SECONDS = 3.0  # a shorter fit shows no progress
@@ -45,6 +49,8 @@ def estimate_line_params(
     accuracy_class: float = 0.5,
     write: bool = True,
     progress: bool = True,
+    structure: bool = False,
+    allow_common_factor: bool = False,
     **options: Any,
 ) -> LineIdResult:
     """Find the real impedances of the net's lines from meter readings, and write them into `net.line`.
@@ -56,7 +62,8 @@ def estimate_line_params(
     measurements : DataFrame, path, or anything else that `read_measurements` takes
     method : {"wls", "wlav", "newton", "trr", "ols", "tls", "lindistflow", "admm"}
     params : {"rx", "length", "line_type", "sequence", "matrix", "diagonal"}, optional
-        The unknowns. By default "rx" for balanced readings, and "sequence" for readings by phase.
+        The unknowns. By default "rx" for balanced readings, and "sequence" for readings by phase, or
+        "matrix" if they show that the lines are not transposed.
     lines : indices of `net.line`, optional
         The lines to estimate. The others are held as they are.
     prior_std : float, Series by line, or None
@@ -68,8 +75,23 @@ def estimate_line_params(
         If False, nothing in the net changes.
     progress : bool
         Show a counter on standard error during long fits.
+    structure : bool
+        Also write the sure proposals: taps, phases, connections, switches and service lines. They are looked
+        for and fitted either way.
+    allow_common_factor : bool
+        Write the estimate even if most lines are off their record by one large factor, as with a wrong unit.
     **options
         The method's own options.
+
+    Returns
+    -------
+    LineIdResult
+        The lines with their intervals, the proposals, the findings and the verdict.
+
+    Raises
+    ------
+    LineIdError
+        If the net, the readings or an argument cannot be used. The message names the cause and the cure.
 
     Warns
     -----
@@ -78,17 +100,25 @@ def estimate_line_params(
     """
     run = find_method(method)
     _check_options(method, run, options)
-    task, line, findings = prepare(net, measurements, method, params, lines, prior_std, accuracy_class)
-    counter = {"desc": f"Fitting ({method})", "unit": " passes", "delay": QUIET_SECONDS, "leave": False}
+    counter = {"desc": "Reading", "unit": " passes", "delay": QUIET_SECONDS, "leave": False}
     with small_matrices(), tqdm(disable=not progress, mininterval=1.0, **counter) as bar:
-        task = replace(task, on_iteration=bar.update)
+        task, line, findings = prepare(net, measurements, method, params, lines, prior_std, accuracy_class)
+        task = replace(
+            task,
+            on_iteration=bar.update,
+            on_stage=lambda stage: bar.set_description(f"{stage.capitalize()} ({method})", refresh=False),
+        )
+        task.on_stage("fitting")
         estimate = run(task, **options)
-        validation = estimate.validation or _validate_by_refit(run, task, options, estimate.z_ohm)
-    result = assemble(net, line, method, task, estimate, validation, findings + estimate.findings)
-    if write and result.findings.kind.eq("not_written").any():
-        warnings.warn(f"{result.verdict} result.apply(net) overrides this.", LineIdWarning, stacklevel=2)
-    elif write:
-        result.apply(net)
+        estimate.validation = estimate.validation or _validate_by_refit(run, task, options, estimate.z_ohm)
+        result = assemble(
+            LineIdResult, net, line, method, task, estimate, findings, Wishes(structure, allow_common_factor)
+        )
+    if write:
+        objection = result._decision.objection
+        result._write(net, lines=not objection, structure=structure)
+        if objection:
+            warnings.warn(f"{result.verdict} result.apply(net) overrides this.", LineIdWarning, stacklevel=2)
     return result
 
 
@@ -107,14 +137,29 @@ def prepare(
         raise OptionError(f"accuracy_class must be a number above zero, in per cent, not {accuracy_class!r}.")
     doubt = prior_by_line(net.line.index, lines, prior_std)
     table = read_measurements(measurements, net)
-    readings, findings = readings_from_table(table, net, accuracy_class)
-    params = _choose_params(method, params, readings.conductors)
-    line = recorded_lines(net.line, doubt > 0)
-    grid, grid_findings = build_grid(net, readings.conductors, line)
-    readings, screening_findings = screen(readings, grid)
+    series, findings = series_from_table(table, net, accuracy_class, moved_buses(net))
+    conductors = max(part.readings.conductors for part in series)
+    chosen, line = _choose_params(method, params, conductors), recorded_lines(net.line, doubt > 0)
+    grid, grid_findings = build_grid(net, conductors, line)
+    series, screening_findings = screen(series, grid)
+    readings, timing_findings = align(series, grid)
+    readings = (
+        with_guessed_phases(readings, grid)
+        if "sequence" in PARAMS_OF_METHOD[method]
+        else readings.one_for_each_place()
+    )
     findings += [Finding("reader", note) for note in table.attrs.get("notes", ())]
-    findings += grid_findings + screening_findings + check_readings(readings, grid, params != "length")
-    return Task(with_stored_matrices(grid, line), readings, params, doubt, accuracy_class), line, findings
+    findings += (
+        grid_findings
+        + screening_findings
+        + timing_findings
+        + check_readings(readings, grid, chosen != "length")
+    )
+    return (
+        Task(with_stored_matrices(grid, line), readings, chosen, doubt, accuracy_class, params is None),
+        line,
+        findings,
+    )
 
 
 def _check_options(method: str, run: Method, options: dict[str, Any]) -> None:
@@ -186,15 +231,21 @@ def prior_by_line(index: pd.Index, lines: Iterable[int] | None, prior_std: float
 
 
 def _validate_by_refit(run: Method, task: Task, options: dict[str, Any], z_ohm: Array) -> Validation:
-    """Fit again without the middle fifth of the steps, and test there. Too few are tested in sample."""
-    tested, is_held_out = np.ones(len(task.readings), bool), False
-    if len(tested) >= FEWEST_STEPS_TO_HOLD_OUT:
-        middle = fold_of(np.arange(len(tested)), len(tested)) == N_FOLDS // 2
+    """Fit again without the middle fifth of the steps, and test there; a short run without each step in turn."""
+
+    def on(steps: Array, z_ohm: Array, is_held_out: bool) -> Validation:
+        known_ohm = np.where(np.isfinite(z_ohm), z_ohm, task.grid.lines.z_ohm)
+        return validate(replace(task, readings=task.readings.at_steps(steps)), known_ohm, is_held_out)
+
+    n_steps = len(task.readings)
+    fold, parts = fold_of(np.arange(n_steps), n_steps), []
+    numbers = (
+        [count_folds(n_steps) // 2] if n_steps >= FEWEST_STEPS_FOR_FOLDS else range(n_steps * (n_steps > 1))
+    )
+    for number in numbers:
         try:
-            z_ohm = run(replace(task, readings=task.readings.at_steps(~middle)), **options).z_ohm
+            refit = run(replace(task, readings=task.readings.at_steps(fold != number)), **options)
+            parts.append(on(fold == number, refit.z_ohm, True))
         except LineIdError:
-            pass
-        else:
-            tested, is_held_out = middle, True
-    problem = wire(task.grid, task.readings.at_steps(tested).without_empty_channels())
-    return validate(problem, np.where(np.isfinite(z_ohm), z_ohm, task.grid.lines.z_ohm), is_held_out)
+            continue
+    return merge_validations(parts) if parts else on(fold >= 0, z_ohm, False)

@@ -71,4 +71,17 @@ def _admittance(net: Any, name: str) -> Array:
         return np.zeros(len(table), complex)
     ratio = np.nan_to_num(net.bus.vn_kv.reindex(table.bus).to_numpy() / table.vn_kv.to_numpy(float), nan=1.0)
     power = table.p_mw.to_numpy(float) - 1j * table.q_mvar.to_numpy(float)
-    return power * table.step.to_numpy(float) * ratio**2 / net.sn_mva
+    return _at_its_step(net, power * table.step.to_numpy(float)) * ratio**2 / net.sn_mva
+
+
+def _at_its_step(net: Any, power: Array) -> Array:
+    """A shunt with a table of steps has that table's power."""
+    shunt = net.shunt
+    if "step_dependency_table" not in shunt or "shunt_characteristic_table" not in net:
+        return power
+    steps = net.shunt_characteristic_table
+    for row in np.flatnonzero(shunt.step_dependency_table.eq(True).fillna(False).to_numpy(bool)):
+        is_own = steps.id_characteristic == shunt.id_characteristic_table.iloc[row]
+        for step in steps[is_own & (steps.step == shunt.step.iloc[row])].itertuples():
+            power[row] = step.p_mw - 1j * step.q_mvar
+    return power

@@ -1,6 +1,5 @@
 """Builds the grid model from a net. This is the one module that knows pandapower's private parts."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from pp_lineid.errors import NetError, listed
 from pp_lineid.findings import Finding
 from pp_lineid.grid.customers import read_customers
 from pp_lineid.grid.model import SIDES, Branches, Grid, Lines, components
-from pp_lineid.grid.three_phase import with_three_conductors
+from pp_lineid.grid.settings import read_ratios, read_switches
+from pp_lineid.grid.three_phase import numbers, with_three_conductors
 
 # Their controls set their power, so to us they are customers with an unknown injection.
 CONTROLLED_TABLES = ("xward", "dcline", "svc", "ssc")
@@ -53,8 +53,12 @@ def build_grid(
     line = net.line if line is None else line
     _check_elements(net, line)
     scratch = _scratch_copy(net, line)
-    case = _convert(scratch)
-    grid = _balanced_grid(net, scratch, case)
+    try:
+        grid = _balanced_grid(net, scratch, _convert(scratch))
+    except NetError:
+        _check_lines(line, line.in_service.to_numpy(bool))
+        raise
+    _check_lines(line, np.isin(np.arange(len(line)), grid.branches.line))
     return (grid, []) if conductors == 1 else with_three_conductors(grid, scratch)
 
 
@@ -65,6 +69,14 @@ def _check_elements(net: pandapowerNet, line: pd.DataFrame) -> None:
                 f"net.{table} has elements in service, which pp-lineid cannot model. "
                 "Estimate a part of the net without them (pandapower.toolbox.select_subnet)."
             )
+    known = line.from_bus.isin(net.bus.index) & line.to_bus.isin(net.bus.index)
+    if not known.all():
+        raise NetError(
+            f"line {listed(line.index[~known])} ends at a bus that is not in net.bus. Reconnect it."
+        )
+
+
+def _check_lines(line: pd.DataFrame, is_live: Array) -> None:
     length, r, x, parallel = (
         pd.to_numeric(line[column], errors="coerce").to_numpy(float)
         for column in ("length_km", "r_ohm_per_km", "x_ohm_per_km", "parallel")
@@ -73,20 +85,13 @@ def _check_elements(net: pandapowerNet, line: pd.DataFrame) -> None:
         "no positive length_km. Give the length, or join the buses with a closed bus-bus switch": ~(
             np.isfinite(length) & (length > 0)
         ),
-        "a missing or negative r_ohm_per_km or x_ohm_per_km. Enter a rough value": ~(
-            np.isfinite(r + x) & (r >= 0) & (x >= 0)
-        ),
+        "a missing r_ohm_per_km or x_ohm_per_km. Enter a rough value": ~np.isfinite(r + x),
         "zero impedance. Enter a rough value, or use a closed bus-bus switch": (r == 0) & (x == 0),
         "a `parallel` below 1. Enter the number of cables": ~(parallel >= 1),
     }
     for fault, rows in faults.items():
-        if (rows := rows & line.in_service.to_numpy(bool)).any():
-            raise NetError(f"line {listed(line.index[rows])} has {fault}.")
-    known = line.from_bus.isin(net.bus.index) & line.to_bus.isin(net.bus.index)
-    if not known.all():
-        raise NetError(
-            f"line {listed(line.index[~known])} ends at a bus that is not in net.bus. Reconnect it."
-        )
+        if (rows := rows & is_live).any():
+            raise NetError(f"line {listed(line.index[rows])} has {fault}.") from None
 
 
 def _scratch_copy(net: pandapowerNet, line: pd.DataFrame) -> pandapowerNet:
@@ -151,13 +156,20 @@ def _balanced_grid(net: pandapowerNet, scratch: pandapowerNet, case: dict[str, A
             branches.z[rows] * ohm_per_pu[:, None, None],
             ohm_per_pu,
             _cable_types(scratch.line),
+            branches.buses[rows],
+            branches.y[rows, 0],
+            numbers(scratch.line, "length_km"),
         ),
-        customers=(),
+        customers=read_customers(net),
         supply_node=supply,
         supply_v=bus[supply, idx_bus.VM] * np.exp(1j * np.radians(bus[supply, idx_bus.VA])),
         supply_z=np.zeros((len(supply), 1, 1), complex),
+        switches=read_switches(scratch),
+        ratios=read_ratios(net.trafo),
+        geo=net.bus.geo.dropna().to_dict() if "geo" in net.bus else {},
+        free_bus=int(net.bus.index.max()) + 1,
+        free_line=int(net.line.index.max()) + 1,
     )
-    whole = replace(whole, customers=read_customers(net))
     return whole.part(np.flatnonzero(live), supply, whole.supply_v, whole.supply_z)
 
 
@@ -175,6 +187,7 @@ def _branches(
 
     element_type, element = np.full(len(table), "switch", object), np.full(len(table), -1)
     terminals: dict[tuple[str, int, str], tuple[int, int]] = {}
+    buses = np.full((len(table), 2), -1)
     for name, (start, stop) in scratch._pd2ppc_lookups["branch"].items():
         if name in SIDES:
             index = scratch[name].index.tolist()
@@ -183,9 +196,11 @@ def _branches(
                 # The windings of a trafo3w follow each other, and meet at a star node.
                 first, end = (start + k * len(index), min(k, 1)) if name == "trafo3w" else (start, k)
                 terminals |= {(name, e, side): (first + n, end) for n, e in enumerate(index)}
+                buses[first : first + len(index), end] = scratch[name][f"{side}_bus"]
     is_line = element_type == "line"
     branches = Branches(
         ends=table[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int),
+        buses=buses,
         z=z[:, None, None],
         y=np.column_stack([y, y_to])[..., None, None] / 2,
         turns=(np.exp(-1j * np.radians(table[:, idx_brch.SHIFT])) / ratio)[:, None, None],
@@ -200,6 +215,7 @@ def _branches(
 
 def _cable_types(line: pd.DataFrame) -> Array:
     """Lines without a `std_type` are of one type if their values per km are equal."""
-    by_name, names = pd.factorize(line.std_type.where(line.std_type != ""))
+    std_type = line.get("std_type", pd.Series("", line.index))
+    by_name, names = pd.factorize(std_type.where(std_type != ""))
     per_km = line.r_ohm_per_km.to_numpy(float) + 1j * line.x_ohm_per_km.to_numpy(float)
     return np.where(by_name >= 0, by_name, len(names) + np.unique(per_km, return_inverse=True)[1])

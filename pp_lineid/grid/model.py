@@ -1,6 +1,6 @@
 """The energised part of a net as per-unit arrays, for one conductor (balanced) or three."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ class Branches:
     """Each is an ideal transformer at its from end, then a pi section. Matrices are k by k."""
 
     ends: Array  # (n, 2) nodes
+    buses: Array  # (n, 2), as the net has them, even behind an open switch; -1 for a star point
     z: Array  # series impedance
     y: Array  # (n, 2, k, k) shunt admittance at each end of the pi section
     turns: Array  # from-end voltage -> voltage behind the ideal transformer
@@ -37,7 +38,12 @@ class Branches:
         return len(self.ends)
 
     def __getitem__(self, rows: Array) -> "Branches":
-        return Branches(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Branches(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+    def __add__(self, more: "Branches") -> "Branches":
+        return Branches(
+            *(np.concatenate([getattr(self, p.name), getattr(more, p.name)]) for p in fields(self))
+        )
 
     @property
     def is_transformer(self) -> Array:
@@ -52,12 +58,19 @@ class Lines:
     z_ohm: Array  # (n, k, k), the whole line as a load flow sees it
     ohm_per_pu: Array
     cable_type: Array  # equal numbers for equal `std_type`
+    buses: Array  # (n, 2)
+    y: Array  # (n, k, k): half of the charging, in pu
+    length_km: Array
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, rows: Array) -> "Lines":
-        return Lines(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Lines(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+    def __add__(self, more: "Lines") -> "Lines":
+        arrays = (np.concatenate([getattr(self, p.name), getattr(more, p.name)]) for p in fields(self)[1:])
+        return Lines(self.index.append(more.index), *arrays)
 
 
 class Customer(NamedTuple):
@@ -71,6 +84,25 @@ class Customer(NamedTuple):
     is_delta: bool = False
     is_supply: bool = False
     shunt: complex = 0j  # its part of `Grid.shunt`
+
+
+class Switch(NamedTuple):
+    """Where the grid can be opened: a switch at a line's end or between two buses, or a whole line."""
+
+    element_type: str  # "switch", or "line" for one that is taken out of service
+    element: int
+    bus: int
+    other_bus: int  # the line's far end, or the second bus
+    line: int  # its index, or -1
+    is_closed: bool
+
+
+class Ratio(NamedTuple):
+    """What sets the ratio of a transformer with two windings."""
+
+    vn_lv_kv: float
+    tap_pos: float
+    lv_gain_of_tap: dict[int, float]  # position -> low-side voltage, over that at `tap_pos`
 
 
 @dataclass(frozen=True)
@@ -89,6 +121,11 @@ class Grid:
     supply_node: Array
     supply_v: Array  # complex, as recorded
     supply_z: Array  # (n, k, k); zero in the positive sequence
+    switches: tuple[Switch, ...] = ()
+    ratios: dict[int, Ratio] = field(default_factory=dict)  # by index of net.trafo
+    geo: dict[int, str] = field(default_factory=dict)  # by bus, as GeoJSON
+    free_bus: int = 0  # the first indices that the net does not use
+    free_line: int = 0
 
     @property
     def n_nodes(self) -> int:

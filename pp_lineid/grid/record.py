@@ -14,6 +14,7 @@ import pandas as pd
 
 from pp_lineid.arrays import Array, from_sequences, positive_sequence, zero_sequence
 from pp_lineid.errors import NetError
+from pp_lineid.grid.edits import Draft, undo_edits
 from pp_lineid.grid.from_net import build_grid, check_net
 from pp_lineid.grid.model import Grid
 from pp_lineid.grid.three_phase import (
@@ -26,7 +27,9 @@ from pp_lineid.grid.three_phase import (
 COLUMN = "lineid_record"
 FORMAT = 1
 RESULT_TABLE = "res_line_params"
-Entry = dict[str, Any]  # format; recorded and written values by column; r_matrix and x_matrix in ohm per km
+Entry = dict[
+    str, Any
+]  # format; recorded and written values by column; their types; r_matrix and x_matrix in ohm/km
 
 
 def read_entries(line: pd.DataFrame) -> dict[int, Entry]:
@@ -77,8 +80,16 @@ def recorded_lines(line: pd.DataFrame, rows: Array | None = None) -> pd.DataFram
             row: entry["recorded"][column] for row, entry in entries.items() if column in entry["recorded"]
         }
         _set(line, column, list(changes), np.array(list(changes.values()), float))
+        _retype(line, column, {entry.get("types", {}).get(column) for entry in entries.values()} - {None})
     _set(line, COLUMN, list(entries), np.full(len(entries), None))
     return line
+
+
+def _retype(line: pd.DataFrame, column: str, types: set[str]) -> None:
+    """Back to the type that the column had, if its values all fit that."""
+    if len(types) == 1 and line[column].notna().all():
+        typed = line[column].astype(types.pop())
+        line[column] = typed if (typed == line[column]).all() else line[column]
 
 
 def _set(line: pd.DataFrame, column: str, rows: Array | list[int], values: Array) -> None:
@@ -104,12 +115,14 @@ def corrected_lines(
     for column, new in values.items():
         if not len(rows := np.flatnonzero(~np.isnan(new))):
             continue
-        old = numbers(line, column).tolist()
+        old, dtype = numbers(line, column).tolist(), str(line[column].dtype) if column in line else "float64"
         _set(line, column, rows, new[rows])
         for row, value in zip(rows.tolist(), new[rows].tolist(), strict=True):
             entry = entries.setdefault(row, {"format": FORMAT, "recorded": {}, "written": {}})
             entry["recorded"].setdefault(column, None if math.isnan(old[row]) else old[row])
             entry["written"][column] = value
+            if dtype not in ("float64", "object"):
+                entry.setdefault("types", {})[column] = dtype
     if per_km is not None:
         for row in np.flatnonzero(changed).tolist():
             entries[row] |= {"r_matrix": per_km[row].real, "x_matrix": per_km[row].imag}
@@ -142,7 +155,7 @@ def new_values(line: pd.DataFrame, grid: Grid, z_ohm: Array, changed: Array, par
             }
         else:
             # What the load flow adds for the conductor's temperature must not be written into the record.
-            heating = np.where(recorded.real > 0, recorded.real / (numbers(line, "r_ohm_per_km") * km), 1.0)
+            heating = np.where(recorded.real != 0, recorded.real / (numbers(line, "r_ohm_per_km") * km), 1.0)
             values = {"r_ohm_per_km": z1.real / km / heating, "x_ohm_per_km": z1.imag / km}
         if grid.conductors == 1:
             return values
@@ -156,31 +169,24 @@ def new_values(line: pd.DataFrame, grid: Grid, z_ohm: Array, changed: Array, par
     return values
 
 
-def write_lines(net: Any, line: pd.DataFrame) -> None:
-    """Take over a changed copy column by column, so that references to `net.line` stay valid."""
-    for column in net.line.columns.difference(line.columns):
-        del net.line[column]
-    for column in line.columns:
-        if column not in net.line or not net.line[column].equals(line[column]):
-            net.line[column] = line[column]
-
-
 def restore_line_params(net: Any) -> None:
-    """Put the recorded values back into `net.line`, exactly, and remove what pp-lineid added to the net.
+    """Put the record back into the net, exactly, and remove what pp-lineid added to it.
 
-    A value that you have edited since stays as it is. A net that was never corrected is unchanged.
+    That undoes the lines' values and the proposals that were written, also after the net was saved and
+    loaded. A value that you have edited since stays as it is. A net that was never corrected is unchanged.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        It is changed in place, or not at all if an error is raised.
     """
     check_net(net)
-    added = {
-        c
-        for entry in read_entries(net.line).values()
-        for c, value in entry["recorded"].items()
-        if value is None
-    }
+    entries, draft = read_entries(net.line).values(), Draft(net)
+    added = {column for entry in entries for column, value in entry["recorded"].items() if value is None}
     line = recorded_lines(net.line)
-    write_lines(
-        net, line.drop(columns=[COLUMN, *(c for c in added if line[c].isna().all())], errors="ignore")
-    )
+    draft["line"] = line.drop(columns=[COLUMN, *(c for c in added if line[c].isna().all())], errors="ignore")
+    undo_edits(draft)
+    draft.hand_over()
     net.pop(RESULT_TABLE, None)
 
 
@@ -196,9 +202,17 @@ def with_stored_matrices(grid: Grid, line: pd.DataFrame) -> Grid:
 
 
 def line_matrices(net: Any) -> dict[int, Array]:
-    """The 3×3 complex impedance in ohms of each whole line, by its index.
+    """The 3×3 complex impedance in ohms of each whole line.
 
-    It is the full matrix where one was written, and else the transposed one of the line's columns.
+    Parameters
+    ----------
+    net : pandapowerNet
+
+    Returns
+    -------
+    dict
+        By index of `net.line`: the full matrix where one was written, and else the transposed one of the
+        line's columns.
     """
     check_net(net)
     grid = with_stored_matrices(build_grid(net, conductors=3)[0], net.line)

@@ -55,15 +55,15 @@ def with_three_conductors(grid: Grid, net: Any) -> tuple[Grid, list[Finding]]:
     line_z0_ohm = line_zero_sequence_ohm(net.line)
     z0[is_line] = (line_z0_ohm / lines.ohm_per_pu)[line]
     farad = 1e-9 * zero_sequence_per_km(net.line, "c0_nf_per_km")[0] * numbers(net.line, "length_km")
-    y0[is_line] = (1j * np.pi * net.f_hz * farad * numbers(net.line, "parallel") * lines.ohm_per_pu)[
-        line, None
-    ]
+    line_y0 = 1j * np.pi * net.f_hz * farad * numbers(net.line, "parallel") * lines.ohm_per_pu
+    y0[is_line] = line_y0[line, None]
 
     y0[branches.is_transformer] = turns0[branches.is_transformer] = 0
     is_trafo = branches.element_type == "trafo"
     if is_trafo.any():
         trafo = net.trafo.loc[branches.element[is_trafo]]
-        z0[is_trafo], z0_doubt[is_trafo], passes = _trafo_zero_sequence(trafo, z1[is_trafo])
+        ohm_per_pu = grid.node_kv[branches.ends[is_trafo]] ** 2 / grid.base_mva
+        z0[is_trafo], z0_doubt[is_trafo], passes = _trafo_zero_sequence(trafo, z1[is_trafo], ohm_per_pu)
         turns0[is_trafo] = passes * np.abs(turns1[is_trafo])
 
     three = replace(
@@ -77,14 +77,21 @@ def with_three_conductors(grid: Grid, net: Any) -> tuple[Grid, list[Finding]]:
             turns=np.where(is_line[:, None, None], np.eye(3), from_sequences(turns0, turns1, turns1.conj())),
             z_doubt=from_sequences(z0_doubt, np.zeros_like(z1)),
         ),
-        lines=replace(lines, z_ohm=from_sequences(line_z0_ohm, lines.z_ohm[:, 0, 0])),
+        lines=replace(
+            lines,
+            z_ohm=from_sequences(line_z0_ohm, lines.z_ohm[:, 0, 0]),
+            y=from_sequences(line_y0, lines.y[:, 0, 0]),
+        ),
         supply_z=_source_impedance(grid, net),
     )
     return three, _default_findings(net)
 
 
-def _trafo_zero_sequence(trafo: pd.DataFrame, z1: Array) -> tuple[Array, Array, Array]:
-    """The nameplate's impedance; how pandapower's T model differs; whether zero sequence passes through."""
+def _trafo_zero_sequence(trafo: pd.DataFrame, z1: Array, ohm_per_pu: Array) -> tuple[Array, Array, Array]:
+    """The nameplate's impedance; how pandapower's T model differs; whether zero sequence passes through.
+
+    `ohm_per_pu` is by transformer and side.
+    """
 
     def percent(vk: Array, vkr: Array) -> Array:
         return vkr + 1j * np.sqrt(np.maximum(vk**2 - vkr**2, 0))
@@ -92,15 +99,20 @@ def _trafo_zero_sequence(trafo: pd.DataFrame, z1: Array) -> tuple[Array, Array, 
     vk, vkr = numbers(trafo, "vk_percent"), numbers(trafo, "vkr_percent")
     vk0, vkr0 = numbers(trafo, "vk0_percent", 0.0), numbers(trafo, "vkr0_percent", 0.0)
     z0 = z1 * percent(np.where(vk0 > 0, vk0, vk), np.where(vkr0 > 0, vkr0, vkr)) / percent(vk, vkr)
+    passes = np.array(
+        [str(group).lower().startswith("ynyn") for group in trafo.get("vector_group", [""] * len(z1))]
+    )
+    # The star point's earthing carries the current of all three phases, yet runpp_3ph counts it only once.
+    # The other two thirds are part of the doubt.
+    earthing_ohm = numbers(trafo, "rn_ohm", 0.0) + 1j * numbers(trafo, "xn_ohm", 0.0)
+    earthing = earthing_ohm / np.where(passes, *ohm_per_pu.T)
+    z0 += earthing
     mag0_rx, hv_share = numbers(trafo, "mag0_rx", 0.0), numbers(trafo, "si0_hv_partial", 0.9)
     z_mag = (
         np.abs(z0) * numbers(trafo, "mag0_percent", 1e12) * MAG0_UNIT * (mag0_rx + 1j) / np.hypot(mag0_rx, 1)
     )
     doubt = -((hv_share * z0) ** 2) / (hv_share * z0 + z_mag + 1e-30)
-    passes = np.array(
-        [str(group).lower().startswith("ynyn") for group in trafo.get("vector_group", [""] * len(z1))]
-    )
-    return z0, np.where(passes | (np.abs(doubt) < 1e-4 * np.abs(z0)), 0, doubt), passes
+    return z0, np.where(passes | (np.abs(doubt) < 1e-4 * np.abs(z0)), 0, doubt) + 2 * earthing, passes
 
 
 def _source_impedance(grid: Grid, net: Any) -> Array:

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_lineid.arrays import Array
-from pp_lineid.estimator.solver.normal import Quadratic
-from pp_lineid.estimator.solver.posterior import Prior, cholesky, scaled_hessian, solve_with
+from pp_lineid.estimator.solver.posterior import Prior, Quadratic, cholesky, scaled_hessian, solve_with
 
 PERIODS_APART = 8  # kept singly, so that a change can be dated to one of them
 
@@ -98,11 +97,3 @@ class Memory:
         gradient[0] -= (jump_std * gradient[0][unknowns]) @ solved
         normal[0] -= rows.T @ solved
         return replace(merged, normal=normal, gradient=gradient)
-
-
-def placed(quadratic: Quadratic, position: Array, at: Array) -> Quadratic:
-    """The same function of a longer vector of unknowns, which holds its own at `position`."""
-    normal, gradient = np.zeros((len(at), len(at))), np.zeros(len(at))
-    normal[np.ix_(position, position)] = quadratic.normal
-    gradient[position] = quadratic.gradient_at(at[position])
-    return Quadratic(at, normal, gradient)

@@ -14,7 +14,6 @@ from pp_lineid.contracts import Estimate, Task
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
 from pp_lineid.estimation import DEFAULT_PRIOR_STD, prepare, prior_by_line
 from pp_lineid.estimator.assessment.validation import validate
-from pp_lineid.estimator.model.wiring import wire
 from pp_lineid.estimator.solver.machine import small_matrices
 from pp_lineid.grid.from_net import build_grid, check_net
 from pp_lineid.methods import check_choice
@@ -22,8 +21,9 @@ from pp_lineid.online import recursive, sign_rule
 from pp_lineid.online.memory import Memory
 from pp_lineid.online.sign_rule import SignState
 from pp_lineid.online.state import damaged, read_state, write_state
+from pp_lineid.result import LineIdResult
 from pp_lineid.results.assemble import assemble
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.guard import Wishes
 
 
 class OnlineTuner:
@@ -87,15 +87,13 @@ class OnlineTuner:
             start = str(time[0]) if time.dtype.kind == "M" else f"step {time[0]} of period {self.periods + 1}"
             with small_matrices():
                 estimate, memory = recursive.tune(task, memory, self._forgetting, start)
-        assert estimate.validation is not None
         estimate.details["periods"] = self.periods + 1
-        result = assemble(
-            net, line, self.rule, task, estimate, estimate.validation, findings + estimate.findings
-        )
+        result = assemble(LineIdResult, net, line, self.rule, task, estimate, findings, Wishes())
 
-        is_refusal = result.findings.kind == "not_written"
-        if is_sign or not is_refusal.any():  # the published rule has no guard
-            result.findings = result.findings[~is_refusal].reset_index(drop=True)
+        if (
+            is_sign or not result._decision.objection
+        ):  # the published rule gets there only by each of its steps
+            result.findings = result.findings[result.findings.kind != "not_written"].reset_index(drop=True)
             result.apply(net)
         else:
             warnings.warn(f"{result.verdict} The net keeps its last values.", LineIdWarning, stacklevel=2)
@@ -115,7 +113,7 @@ class OnlineTuner:
             f._replace(message=f.message.replace("method=", "rule=")) for f in estimate.findings
         ]
         # These readings are unseen only by the impedances from before this step.
-        estimate.validation = validate(wire(task.grid, task.readings), present.lines.z_ohm, is_held_out=True)
+        estimate.validation = validate(task, present.lines.z_ohm, is_held_out=True)
         return estimate, signs
 
     def _checked_end(self, time: pd.Index) -> str | None:

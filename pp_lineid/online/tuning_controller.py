@@ -10,7 +10,7 @@ from pandapower.control.basic_controller import Controller
 
 from pp_lineid.errors import MeasurementError, OptionError
 from pp_lineid.online.tuner import OnlineTuner
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.result import LineIdResult
 
 RESULT_COLUMNS = {"vm_pu": "v", "p_mw": "p", "q_mvar": "q"}
 Source: TypeAlias = pd.DataFrame | Callable[[pandapowerNet, Any], pd.DataFrame] | None

@@ -19,7 +19,7 @@ from pp_lineid.plots.common import (
     labels,
     say_instead,
 )
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.result import Result
 from pp_lineid.results.views import SIGMAS_95, ohm_unit, sections, suspects
 
 MOST_ROWS = 16  # more cannot each have a label
@@ -30,7 +30,7 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_impedances(result: LineIdResult, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
+def plot_impedances(result: Result, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
     """Recorded against estimated R or X of each section, with 95 % intervals."""
     table, label = sections(result), labels(result._drawing["line"])
     marks = {result.lines.section[line]: f"line {line}" for line in suspects(result)[:MOST_MARKED_SUSPECTS]}
@@ -39,7 +39,7 @@ def plot_impedances(result: LineIdResult, ax: Axes | None = None, *, part: Liter
     return _compare(table, part, "of the section", ax)
 
 
-def plot_paths(result: LineIdResult, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
+def plot_paths(result: Result, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
     """Recorded against estimated R or X from the supply to each voltage meter, with 95 % intervals."""
     table, label = result.paths[result.paths.x_recorded_ohm != 0], labels(result._drawing["bus"])
     table = table.assign(label=[f"bus {label[bus]}" for bus in table.index], status="estimated", mark="")
@@ -95,7 +95,7 @@ def _against_record(ax: Axes, points: pd.DataFrame) -> None:
         ax.annotate(point.mark, place, (5, 0), textcoords="offset points", color=SUSPECT, fontsize="small")
 
 
-def plot_residuals(result: LineIdResult, ax: Axes | None = None) -> Axes:
+def plot_residuals(result: Result, ax: Axes | None = None) -> Axes:
     """The voltage error of each validation step, before and after. A long series is shown in blocks."""
     ax = axes_or_new(ax)
     errors = result.residuals[["before_pu", "after_pu"]]

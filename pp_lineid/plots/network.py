@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from pp_lineid.arrays import Array
 from pp_lineid.plots.common import INK, MOST_MARKED_SUSPECTS, RECORD, SUSPECT, axes_or_new, labels
 from pp_lineid.plots.layout import Layout, lay_out
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.result import Result
 from pp_lineid.results.views import change_text, changed_lines, suspects
 
 # The middle is grey, not white, so that a confirmed line can still be seen.
@@ -27,12 +27,12 @@ THIN: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_network(result: LineIdResult, ax: Axes | None = None) -> Axes:
+def plot_network(result: Result, ax: Axes | None = None) -> Axes:
     """The lines coloured by their change in R: on a map if the buses have geodata, and else as a tree."""
     return draw_network(result, lay_out(result._drawing), axes_or_new(ax))
 
 
-def draw_network(result: LineIdResult, layout: Layout, ax: Axes) -> Axes:
+def draw_network(result: Result, layout: Layout, ax: Axes) -> Axes:
     changed, keys = result._correction.changed, []
     thin = (_routes(layout, ~changed & ~layout.is_open), _routes(layout, ~changed & layout.is_open))
     if changed.any():
@@ -68,7 +68,7 @@ def _routes(layout: Layout, chosen: Array) -> list[Array]:
     return [layout.routes[row] for row in np.flatnonzero(chosen)]
 
 
-def _draw_changes(ax: Axes, result: LineIdResult, layout: Layout) -> list[Line2D]:
+def _draw_changes(ax: Axes, result: Result, layout: Layout) -> list[Line2D]:
     lines = changed_lines(result)
     factor = (lines.r_ohm / lines.r_recorded_ohm).fillna(1.0).clip(1e-3, 1e3)
     change = np.log(factor.to_numpy(float))
@@ -97,7 +97,7 @@ def _draw_changes(ax: Axes, result: LineIdResult, layout: Layout) -> list[Line2D
     ]
 
 
-def _label_lines(ax: Axes, result: LineIdResult, layout: Layout) -> None:
+def _label_lines(ax: Axes, result: Result, layout: Layout) -> None:
     """Every line of a small net, and the worst suspects of any."""
     worst, label = suspects(result)[:MOST_MARKED_SUSPECTS], labels(result._drawing["line"])
     changed, is_small = changed_lines(result), len(result.lines) <= MOST_LABELS

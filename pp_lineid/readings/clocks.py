@@ -1,19 +1,30 @@
-"""Moves series in time, and finds powers that are all stamped by another clock than the voltages."""
+"""Moves series in time, and measures how far the powers' stamps lie from those of the voltages."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pp_lineid import thresholds
 from pp_lineid.arrays import Array
-from pp_lineid.findings import Finding
 from pp_lineid.grid.model import Grid
-from pp_lineid.readings.model import Readings
+from pp_lineid.readings.model import Channel, Series
+from pp_lineid.readings.stamps import seconds
+from pp_lineid.readings.windows import span_text
 
-LONGEST_SHIFT = pd.Timedelta(hours=14)  # the widest time zone
+LONGEST_SHIFT_S = 14 * 3600  # the widest time zone
 MOST_SHIFT_STEPS = 60
 ENOUGH_STEPS, ENOUGH_METERS = 1500, 24
-LEAST_ADVANTAGE = 2.0  # samples between two intervals match both about equally, and must stay where they are
+PARTS_OF_A_STEP = 6  # in which the lag is measured
+
+
+class Lag(NamedTuple):
+    """A voltage goes with the power that is stamped `lag_s` later."""
+
+    lag_s: float
+    sigmas: float  # by which the two match there
+    voltage: Channel  # a typical pair
+    power: Channel
 
 
 def step_length(time: pd.Index) -> Any:
@@ -31,7 +42,7 @@ def rows_later(time: pd.Index, steps: int) -> Array:
 def longest_shift_steps(time: pd.Index) -> int:
     longest = min(MOST_SHIFT_STEPS, len(time) // 4)
     if isinstance(time, pd.DatetimeIndex):
-        return min(longest, max(1, int(LONGEST_SHIFT / step_length(time))))
+        return min(longest, max(1, int(LONGEST_SHIFT_S / step_length(time).total_seconds())))
     return longest
 
 
@@ -42,64 +53,77 @@ def move_earlier(value: Array, std: Array, columns: list[int], rows: Array) -> N
 
 
 def shift_text(time: pd.Index, steps: int) -> str:
-    seconds = abs(steps) * step_length(time).total_seconds() if time.dtype.kind == "M" else 0
-    length = f" ({seconds / 60:g} min)" if seconds >= 60 else f" ({seconds:g} s)" if seconds else ""
+    length = (
+        f" ({span_text(abs(steps) * step_length(time).total_seconds())})" if time.dtype.kind == "M" else ""
+    )
     return f"{abs(steps)} step{'s' * (abs(steps) > 1)}{length} too {'late' if steps > 0 else 'early'}"
 
 
-def align_powers(readings: Readings, grid: Grid) -> list[Finding]:
-    """A fit cannot see this fault, as it has no meter to trust. The arrays are changed in place."""
-    if not (steps := _lag_of_powers(readings, grid)):
-        return []
-    rows, channels = rows_later(readings.time, steps), readings.channels
-    at_customers = [c for c in readings.columns_of_kind("p", "q", "i").tolist() if not channels[c].side]
-    move_earlier(readings.value, readings.std, at_customers, rows)
-    drawn = _changes(readings.value[:, [c for c in at_customers if channels[c].kind == "p"]])
-    for meter, columns in readings.columns_of_meter.items():
-        if meter.side:  # a flow may come from the customers' system or from the voltages'
-            flow = readings.value[:, columns]
-            moved = np.where(rows[:, None] >= 0, flow[rows], np.nan)
-            if np.sum((_changes(moved).T @ drawn) ** 2) > np.sum((_changes(flow).T @ drawn) ** 2):
-                move_earlier(readings.value, readings.std, columns, rows)
-    message = (
-        f"The customers' powers are all stamped {shift_text(readings.time, steps)} for the voltages. They "
-        "were moved back in line. Check the files' time zones, and whether a stamp marks the start or the "
-        "end of its interval."
-    )
-    return [Finding("clock_shift", message)]
+def measure_lag(series: list[Series], grid: Grid) -> Lag | None:
+    """A jump in a customer's power shows at once in its own voltage, against those of the others.
 
-
-def _lag_of_powers(readings: Readings, grid: Grid) -> int:
-    """A jump in a customer's power shows at once in its own voltage, against those of the others."""
-    pairs = []
-    for column in readings.columns_of_kind("p"):
-        channel = readings.channels[column]
-        bus = channel.element if channel.element_type == "bus" else grid.bus_of_customer.get(channel[1:3])
-        voltage = channel._replace(kind="v", element_type="bus", element=-1 if bus is None else bus)
-        if voltage in readings.column_of:
-            pairs.append((readings.column_of[voltage], column))
+    Both are drawn as lines through their readings. The match of their changes then peaks at the distance
+    between the centres of their windows, also where that is no whole step.
+    """
+    part_of = {label: part for part in series for label in part.readings.labels}
+    pairs = _own_pairs(part_of, grid)
     if not pairs:
-        return 0
-    v_columns, p_columns = np.transpose(pairs[:: len(pairs) // ENOUGH_METERS + 1])
-    sample = readings.value[:ENOUGH_STEPS]
-    jumps = np.nan_to_num(np.diff(sample[:, v_columns], axis=0))
-    if len(set(v_columns)) > 2:
-        jumps -= jumps.mean(axis=1, keepdims=True)
-    voltage_jumps, power_jumps = _unit_length(jumps), _changes(sample[:, p_columns])
-    n, longest = len(jumps), longest_shift_steps(readings.time)
-    spectra = np.fft.rfft(power_jumps, 2 * n, axis=0) * np.fft.rfft(voltage_jumps, 2 * n, axis=0).conj()
+        return None
+    times = [part_of[label].readings.time for label in pairs[0]]
+    if min(map(len, times)) < thresholds.FEWEST_STEPS_FOR_A_SERIES:
+        return None
+    step_s = max(part_of[label].windows[label].interval_s for label in pairs[0])
+    spans = [seconds(time, times[0][0])[[0, -1]] for time in times]
+    start_s, end_s = max(span[0] for span in spans), min(span[1] for span in spans)
+    at_s = np.arange(start_s, min(end_s, start_s + ENOUGH_STEPS * step_s), step_s / PARTS_OF_A_STEP)
+    if len(at_s) < PARTS_OF_A_STEP * (thresholds.FEWEST_STEPS_FOR_A_SERIES - 1):
+        return None
+    voltage, power = (
+        np.column_stack([_jumps(part_of[pair[n]], pair[n], times[0][0], at_s) for pair in pairs])
+        for n in (0, 1)
+    )
+    if len(pairs) > 2:
+        voltage -= voltage.mean(axis=1, keepdims=True)
+    n, longest = len(voltage), PARTS_OF_A_STEP * longest_shift_steps(min(times, key=len))
+    size = 1 << (n + longest).bit_length()
+    spectra = (
+        np.fft.rfft(compressed(power), size, axis=0) * np.fft.rfft(compressed(voltage), size, axis=0).conj()
+    )
     lags = np.arange(-longest, longest + 1)
-    match = n * np.sum(np.fft.irfft(spectra, 2 * n, axis=0)[lags] ** 2, axis=1)  # by chance, a chi-square
-    by_chance = max(np.median(match), 1.5 * len(v_columns))
-    is_clear = match.max() > max(LEAST_ADVANTAGE * match[longest], 2 * by_chance + 60)
-    return int(lags[match.argmax()]) if is_clear else 0
+    # By chance, about a chi-square with a degree for each pair.
+    match = n / PARTS_OF_A_STEP * np.sum(np.fft.irfft(spectra, size, axis=0)[lags] ** 2, axis=1)
+    best = int(match[1:-1].argmax()) + 1
+    before, peak, after = match[best - 1 : best + 2]
+    between = np.clip((after - before) / max(4 * peak - 2 * (before + after), 1e-30), -0.5, 0.5)
+    sigmas = np.sqrt(max(peak - 2 * max(np.median(match), 1.5 * len(pairs)), 0))
+    return Lag(float((lags[best] + between) * step_s / PARTS_OF_A_STEP), float(sigmas), *pairs[0])
 
 
-def _changes(series: Array) -> Array:
-    return _unit_length(np.nan_to_num(np.diff(series, axis=0)))
-
-
-def _unit_length(jumps: Array) -> Array:
-    """Of their square roots, so that a few spikes decide nothing."""
+def compressed(jumps: Array) -> Array:
+    """Their square roots at unit length, so that a few spikes decide nothing."""
     jumps = np.sign(jumps) * np.sqrt(np.abs(jumps))
     return jumps / np.maximum(np.linalg.norm(jumps, axis=0), 1e-30)
+
+
+def _own_pairs(part_of: dict[Channel, Series], grid: Grid) -> list[tuple[Channel, Channel]]:
+    """Voltages with the active power in the same place, among those with the commonest intervals."""
+    voltages: dict[tuple[int, str, str], Channel] = {}
+    for label in part_of:
+        if label.kind == "v":
+            for phase in (label.phase, ""):
+                voltages.setdefault((label.element, phase, label.device), label)
+    by_intervals: dict[tuple[int, int], list[tuple[Channel, Channel]]] = {}
+    for label in part_of:
+        bus = label.element if label.element_type == "bus" else grid.bus_of_customer.get(label[1:3], -1)
+        if label.kind == "p" and (voltage := voltages.get((bus, label.phase, label.device))):
+            by_intervals.setdefault((id(part_of[voltage]), id(part_of[label])), []).append((voltage, label))
+    pairs = max(by_intervals.values(), key=len, default=[])
+    return pairs[:: len(pairs) // ENOUGH_METERS + 1]
+
+
+def _jumps(series: Series, label: Channel, origin: object, at_s: Array) -> Array:
+    readings = series.readings
+    value = readings.value[:, readings.column_of_label[label]]
+    stamps_s, is_read = seconds(readings.time, origin) + series.windows[label].late_s, ~np.isnan(value)
+    line = np.interp(at_s, stamps_s[is_read], value[is_read])
+    return line[PARTS_OF_A_STEP:] - line[:-PARTS_OF_A_STEP]

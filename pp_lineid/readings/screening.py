@@ -1,32 +1,52 @@
-"""Faults that show in a series of readings alone, before any fit: wrong units, zeros, stuck values."""
+"""Makes gaps of what cannot be a true reading: of dead, frozen or absent meters. Each series is seen alone."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
+from pp_lineid import thresholds
 from pp_lineid.arrays import Array
 from pp_lineid.errors import MeasurementError, listed
 from pp_lineid.findings import Finding
 from pp_lineid.grid.model import SIDES, Grid
-from pp_lineid.readings.clocks import align_powers
-from pp_lineid.readings.model import Channel, Meter, Readings
+from pp_lineid.readings.model import Channel, Meter, Readings, Series
+from pp_lineid.thresholds import FEWEST_STEPS_FOR_A_SERIES as FEWEST_STEPS
+from pp_lineid.thresholds import PLAUSIBLE_VOLTAGE_PU
 
-PLAUSIBLE_PU = (0.5, 1.5)
-FEWEST_STEPS = 20  # to call anything in a series unusual
+HOLD_THEIR_VOLTAGE = ("ext_grid", "gen", "xward", "svc", "ssc", "dcline")
 
 
-def screen(readings: Readings, grid: Grid) -> tuple[Readings, list[Finding]]:
-    """Turn what cannot be a true reading into gaps. The arrays of `readings` are changed in place."""
-    readings, findings = _on_energised_elements(readings.without_empty_channels(), grid)
-    if not len(readings.columns_of_kind("v")):
+def screen(series: list[Series], grid: Grid) -> tuple[list[Series], list[Finding]]:
+    """The arrays of `series` are changed in place."""
+    live, findings = [], []
+    for readings, windows in series:
+        readings, unused = _on_energised_elements(readings.without_empty_channels(), grid)
+        live.append(Series(readings, windows))
+        findings += unused
+    if not any(len(part.readings.columns_of_kind("v")) for part in live):
         raise MeasurementError(
             "The readings hold no voltage magnitude (measurement_type 'v') at an energised bus. "
             "Impedances show in voltage differences, so at least one is needed."
         )
+    screened = []
+    for readings, windows in live:
+        findings += _screen(readings, grid)
+        if len((readings := readings.without_empty_channels()).labels):
+            screened.append(Series(readings, {label: windows[label] for label in readings.labels}))
+            findings += _idle_loads(readings, grid)
+    if not any(len(part.readings.columns_of_kind("v")) for part in screened):
+        raise MeasurementError("Every voltage reading is zero or impossible. Check the export of the meters.")
+    return screened, findings + _gaps([part.readings for part in screened])
+
+
+def _screen(readings: Readings, grid: Grid) -> list[Finding]:
+    findings = _drop(
+        readings, _frozen_meters(readings, grid), "stuck_values", "one value only, like a frozen meter,"
+    )
     _check_voltage_unit(readings, grid)
     findings += _drop(
-        readings, _impossible_voltages(readings), "zeros", "readings that are zero or impossible"
+        readings, _impossible_voltages(readings, grid), "zeros", "readings that are zero or impossible"
     )
     if len(readings) >= FEWEST_STEPS:
         findings += _drop(
@@ -34,13 +54,10 @@ def screen(readings: Readings, grid: Grid) -> tuple[Readings, list[Finding]]:
         )
         findings += _drop(readings, _power_spikes(readings), "outliers", "powers far beyond its others")
         findings += _drop(
-            readings, _stuck_runs(readings), "stuck_values", "readings that are stuck at one value"
+            readings, _stuck_runs(readings, grid), "stuck_values", "readings that are stuck at one value"
         )
-        findings += _allow_for_rounding(readings, grid) + align_powers(readings, grid)
-    readings = readings.without_empty_channels()
-    if not len(readings.columns_of_kind("v")):
-        raise MeasurementError("Every voltage reading is zero or impossible. Check the export of the meters.")
-    return readings, findings + _idle_loads(readings, grid) + _gaps(readings)
+        findings += _allow_for_rounding(readings, grid)
+    return findings
 
 
 def _on_energised_elements(readings: Readings, grid: Grid) -> tuple[Readings, list[Finding]]:
@@ -61,20 +78,24 @@ def _on_energised_elements(readings: Readings, grid: Grid) -> tuple[Readings, li
 
 
 def _check_voltage_unit(readings: Readings, grid: Grid) -> None:
-    for column in readings.columns_of_kind("v"):
+    """A level that fits no unit is a dead meter's, as long as most others are sound."""
+    columns = readings.columns_of_kind("v")
+    value = readings.value[:, columns]
+    is_sound = 2 * np.sum((value > 0.7) & (value < 1.3), axis=0) >= np.sum(value > 0, axis=0)
+    for column in columns[~is_sound]:
         channel, series = readings.channels[column], readings.value[:, column]
         series = series[series > 0]
-        if 2 * np.count_nonzero((series > 0.7) & (series < 1.3)) >= len(series):
-            continue
         usual, kv = np.median(series), grid.node_kv[grid.node_of_bus[channel.element]]
         units = {"volts": (450 * kv, 1300 * kv), "kV": (0.45 * kv, 1.3 * kv), "per cent": (70, 130)}
         units |= {"a line-to-neutral voltage over the line-to-line rating": (0.5, 0.66)}
         units |= {"a line-to-line voltage over the line-to-neutral rating": (1.5, 1.95)}
-        guess = next((unit for unit, (low, high) in units.items() if low < usual < high), "another unit")
-        raise MeasurementError(
-            f"{channel.meter} reads {usual:.4g} pu in {len(series)} rows; that looks like {guess}. "
-            "Convert to per unit, or read the file with read_measurements and give the unit."
-        )
+        guess = next((unit for unit, (low, high) in units.items() if low < usual < high), "")
+        if guess or is_sound.mean() < 0.5:
+            raise MeasurementError(
+                f"{channel.meter} reads {usual:.4g} pu in {len(series)} rows; that looks like "
+                f"{guess or 'another unit'}. Convert to per unit, or read the file with read_measurements and "
+                "give the unit."
+            )
 
 
 def _drop(readings: Readings, faults: Iterator[tuple[int, Array]], kind: str, what: str) -> list[Finding]:
@@ -91,15 +112,56 @@ def _powers_beside(readings: Readings, channel: Channel) -> list[int]:
     return [column for column in columns if column is not None]
 
 
-def _impossible_voltages(readings: Readings) -> Iterator[tuple[int, Array]]:
-    for column in readings.columns_of_kind("v"):
-        series = readings.value[:, column]
-        steps = np.flatnonzero((series < PLAUSIBLE_PU[0]) | (series > PLAUSIBLE_PU[1]))
-        if len(steps):
-            yield column, steps
-            for other in readings.columns_of_meter[readings.channels[column].meter]:
-                if readings.channels[other].phase == readings.channels[column].phase:
-                    yield other, steps[(readings.value[steps, other] == 0) & (series[steps] == 0)]
+def _powers_of(readings: Readings, voltage: Channel, grid: Grid) -> list[int]:
+    """Those that the same device reads: of its bus, or of the customers there."""
+    meters = [voltage.meter, *(Meter(*c[:2]) for c in grid.customers if c.bus == voltage.element)]
+    columns = (column for meter in meters for column in readings.columns_of_meter.get(meter, ()))
+    return [
+        column
+        for column in columns
+        if (channel := readings.channels[column]).kind in ("p", "q")
+        and channel.phase in (voltage.phase, "")
+        and channel.device == voltage.device
+    ]
+
+
+def _frozen_meters(readings: Readings, grid: Grid) -> Iterator[tuple[int, Array]]:
+    """A voltage that never moves while most others do, and the powers that stand still with it."""
+    columns = readings.columns_of_kind("v")
+    if len(readings) < FEWEST_STEPS or not len(columns):
+        return
+    swing = np.fmax.reduce(readings.value, axis=0) - np.fmin.reduce(readings.value, axis=0)
+    if np.median(swing[columns]) < thresholds.SWING_THAT_NO_METER_MISSES_PU:
+        return
+    for column in columns[swing[columns] == 0].tolist():
+        channel, every_step = readings.channels[column], np.flatnonzero(~np.isnan(readings.value[:, column]))
+        is_held = any(
+            c.bus == channel.element and c.element_type in HOLD_THEIR_VOLTAGE for c in grid.customers
+        )
+        is_impossible = readings.value[every_step[0], column] < PLAUSIBLE_VOLTAGE_PU[0]
+        if (
+            len(every_step) >= FEWEST_STEPS
+            and readings.value[every_step[0], column]
+            and (is_impossible or not is_held)
+        ):
+            yield column, every_step
+            for power in _powers_of(readings, channel, grid):
+                yield power, every_step[: len(every_step) * (swing[power] == 0)]
+
+
+def _impossible_voltages(readings: Readings, grid: Grid) -> Iterator[tuple[int, Array]]:
+    columns = readings.columns_of_kind("v")
+    value = readings.value[:, columns]
+    is_impossible = (value < PLAUSIBLE_VOLTAGE_PU[0]) | (value > PLAUSIBLE_VOLTAGE_PU[1])
+    for n in np.flatnonzero(is_impossible.any(axis=0)):
+        channel, steps = readings.channels[columns[n]], np.flatnonzero(is_impossible[:, n])
+        yield columns[n], steps
+        angle = readings.column_of.get(channel._replace(kind="va"))
+        for other in [*_powers_of(readings, channel, grid), *([] if angle is None else [angle])]:
+            yield (
+                other,
+                steps[(readings.value[steps, other] == 0) & (value[steps, n] < PLAUSIBLE_VOLTAGE_PU[0])],
+            )
 
 
 def _power_dropouts(readings: Readings) -> Iterator[tuple[int, Array]]:
@@ -125,7 +187,7 @@ def _power_spikes(readings: Readings) -> Iterator[tuple[int, Array]]:
                 yield column, np.flatnonzero(np.abs(readings.value[:, column]) > limit)
 
 
-def _stuck_runs(readings: Readings) -> Iterator[tuple[int, Array]]:
+def _stuck_runs(readings: Readings, grid: Grid) -> Iterator[tuple[int, Array]]:
     """Runs of one value, far longer than the series' other repeats make likely."""
     repeats = readings.value[1:] == readings.value[:-1]
     for column in np.flatnonzero(repeats.sum(axis=0) >= 4).tolist():
@@ -137,7 +199,7 @@ def _stuck_runs(readings: Readings) -> Iterator[tuple[int, Array]]:
         chance = (np.count_nonzero(length > 1) + 1) / (len(length) + 2)
         stuck = length[run] >= max(5.0, 2.5 * np.log(1e-3 / len(series)) / np.log(chance))
         if channel.kind == "v":
-            for power in _powers_beside(readings, channel):
+            for power in _powers_of(readings, channel, grid) if stuck.any() else ():
                 frozen = np.append(False, repeats[:, power] & repeats[:, column])
                 yield power, np.flatnonzero(stuck & frozen)
         else:  # a customer may truly rest, or run at its limit
@@ -187,11 +249,11 @@ def _idle_loads(readings: Readings, grid: Grid) -> list[Finding]:
     return [Finding("zeros", message)] if idle else []
 
 
-def _gaps(readings: Readings) -> list[Finding]:
-    share = np.isnan(readings.value).mean(axis=0)
+def _gaps(parts: list[Readings]) -> list[Finding]:
+    share = np.concatenate([np.isnan(readings.value).mean(axis=0) for readings in parts])
     if not share.any():
         return []
-    worst = readings.channels[int(share.argmax())].meter
+    worst = [channel for readings in parts for channel in readings.channels][int(share.argmax())].meter
     message = (
         f"{share.mean():.1%} of the readings are missing or left out, most at {worst} ({share.max():.0%}). "
         "The other readings of those steps are used."

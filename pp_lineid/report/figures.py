@@ -17,7 +17,7 @@ from pp_lineid.plots import plot_impedances, plot_paths, plot_residuals
 from pp_lineid.plots.charts import MOST_ROWS
 from pp_lineid.plots.layout import lay_out
 from pp_lineid.plots.network import CHANGED_LINES, MOST_LABELS, draw_network
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.result import Result
 from pp_lineid.results.views import change_text, changed_lines, names, sections
 
 WIDTH_INCH = 11.0
@@ -34,7 +34,7 @@ class Figures:
     residuals: Markup
 
 
-def draw_figures(result: LineIdResult) -> Figures:
+def draw_figures(result: Result) -> Figures:
     with _STYLE_LOCK, matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
         network, is_map = _network(result)
@@ -60,7 +60,7 @@ def _axes(
     ]
 
 
-def _r_and_x(result: LineIdResult, plot: Callable[..., Axes], n_rows: int) -> Markup:
+def _r_and_x(result: Result, plot: Callable[..., Axes], n_rows: int) -> Markup:
     has_labels = n_rows <= MOST_ROWS + 1
     axes = _axes(1.2 + 0.25 * n_rows if has_labels else 3.5, count=2, left=0.7)
     for ax, part in zip(axes, "rx", strict=True):
@@ -76,7 +76,7 @@ def _make_room_for_labels(ax: Axes) -> None:
     ax.set_position((box.x0 + shift, box.y0, box.width - shift, box.height))
 
 
-def _network(result: LineIdResult) -> tuple[Markup, bool]:
+def _network(result: Result) -> tuple[Markup, bool]:
     layout = lay_out(result._drawing)
     width, height = np.ptp(list(layout.places.values()), axis=0)
     row_inch = 0.75 if len(result.lines) <= MOST_LABELS else 0.4

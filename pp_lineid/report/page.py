@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pp_lineid.files.tables import writing
 from pp_lineid.report import summary, tables
-from pp_lineid.results.result import SHOWN_LINES, LineIdResult
+from pp_lineid.results.result import SHOWN_LINES, Result
 
 
 @cache
@@ -20,7 +20,7 @@ def _templates() -> Environment:
     )
 
 
-def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
+def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     from pp_lineid.report.figures import draw_figures  # a notebook's summary needs no matplotlib
 
     page = (
@@ -46,7 +46,7 @@ def write_report(result: LineIdResult, path: str | os.PathLike[str]) -> None:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def notebook_html(result: LineIdResult) -> str:
+def notebook_html(result: Result) -> str:
     return (
         _templates()
         .get_template("notebook.html")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pp_lineid.results import views
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.result import Result
 
 DOUBTS = ("poor_fit", "common_factor", "sharper_before")
 STATUSES = {
@@ -31,16 +31,18 @@ class Verdict:
     statuses: dict[str, int]
 
 
-def verdict(result: LineIdResult) -> Verdict:
+def verdict(result: Result) -> Verdict:
     share = f"{result._correction.changed.sum():,} of {len(result.lines):,} lines"
-    objection = result._objection or ""
-    if result.written and objection:
+    objection = result._decision.objection or ""
+    if result._has_written_lines and objection:
         tone, headline = "bad", f"Written against advice: {share} were changed"
         reason = f"The estimate had been refused, because {objection}"
-    elif result.written:
+    elif result._has_written_lines:
         tone, headline, reason = "good", f"Written: {share} were corrected", ""
     elif objection:
         tone, headline = "bad", "Not written: the net is unchanged"
+        if result.written:
+            tone, headline = "good", "Written: the structure was corrected, and the lines were left alone"
         reason = f"The estimate was refused, because {objection}"
     else:
         tone, headline = "open", f"Not written yet: {share} can be corrected"
@@ -53,7 +55,9 @@ def verdict(result: LineIdResult) -> Verdict:
         tone,
         headline,
         reason,
-        "steps kept out of the fit" if result._is_held_out else "the fitted steps, which is optimistic",
+        "steps kept out of the fit"
+        if result._decision.is_held_out
+        else "the fitted steps, which is optimistic",
         _error(1e3 * before),
         _error(1e3 * after),
         f"{abs(after / before - 1):.0%} {'less' if after <= before else 'more'}" if is_comparable else "",
@@ -69,7 +73,7 @@ def _error(value: float) -> str:
     return f"{value:.3g}" if math.isfinite(value) else "no solution" if value > 0 else "unknown"
 
 
-def _in_volts(result: LineIdResult) -> str:
+def _in_volts(result: Result) -> str:
     levels_kv = result._drawing["bus"].vn_kv.reindex(result.validation.bus).unique()
     if len(levels_kv) != 1:
         return ""
@@ -79,7 +83,7 @@ def _in_volts(result: LineIdResult) -> str:
     return f"{volts * result.error_before_pu:.3g} V → {volts * result.error_after_pu:.3g} V at {level}"
 
 
-def clear_changes(result: LineIdResult) -> str:
+def clear_changes(result: Result) -> str:
     table = views.sections(result)
     if table.r_std_ohm.isna().all():
         return ""
@@ -90,7 +94,7 @@ def clear_changes(result: LineIdResult) -> str:
     )
 
 
-def facts(result: LineIdResult) -> dict[str, str]:
+def facts(result: Result) -> dict[str, str]:
     time, by_phase = result.residuals.index, result.validation.phase.notna().any()
     period = ""
     if len(time) and isinstance(time, pd.DatetimeIndex):
@@ -104,7 +108,7 @@ def facts(result: LineIdResult) -> dict[str, str]:
     }
 
 
-def findings_by_kind(result: LineIdResult) -> dict[str, list[dict[str, object]]]:
+def findings_by_kind(result: Result) -> dict[str, list[dict[str, object]]]:
     """In the result's order, the weightiest first. The verdict has said why nothing was written.
 
     A message gives an index, and people know their buses and lines by name, so that is added.

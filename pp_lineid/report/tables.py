@@ -11,7 +11,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.grid.record import recorded_lines
 from pp_lineid.grid.three_phase import numbers
 from pp_lineid.results import views
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.result import Result
 
 MISSING = "–"
 PER_KM = {"r_ohm_per_km": "R", "x_ohm_per_km": "X"}
@@ -32,7 +32,7 @@ class Table(NamedTuple):
     marked: frozenset[int] = frozenset()
 
 
-def changed_lines(result: LineIdResult, most: int | None = None) -> Table:
+def changed_lines(result: Result, most: int | None = None) -> Table:
     """The values of `net.line` that the result replaces. The section that changes most comes first."""
     lines = views.changed_lines(result)
     gained_ohm = lines.r_ohm - lines.r_recorded_ohm
@@ -64,13 +64,13 @@ def changed_lines(result: LineIdResult, most: int | None = None) -> Table:
     return Table(lines.index.tolist(), columns, _suspect(result, lines))
 
 
-def largest_changes(result: LineIdResult, most: int) -> Table:
+def largest_changes(result: Result, most: int) -> Table:
     """Narrow enough for a notebook."""
     table, left_out = changed_lines(result, most), ("Type", "Buses", "Section", "Length (m)")
     return table._replace(columns=[column for column in table.columns if column.heading not in left_out])
 
 
-def sections(result: LineIdResult) -> Table | None:
+def sections(result: Result) -> Table | None:
     """None where each section is one line."""
     table = views.sections(result)
     if not table.n_lines.gt(1).any():
@@ -86,18 +86,18 @@ def sections(result: LineIdResult) -> Table | None:
     return Table(table.index.tolist(), columns, _suspect(result, table))
 
 
-def _suspect(result: LineIdResult, lines: pd.DataFrame) -> frozenset[int]:
+def _suspect(result: Result, lines: pd.DataFrame) -> frozenset[int]:
     return frozenset(lines.index[lines.section.isin(result.lines.section.loc[views.suspects(result)])])
 
 
-def unchanged_lines(result: LineIdResult) -> Table:
+def unchanged_lines(result: Result) -> Table:
     kept = ~result._correction.changed
     lines, present = result.lines[kept], result._drawing["line"][kept]
     values = [Column(f"{name} (Ω/km)", _numbers(numbers(present, c))) for c, name in PER_KM.items()]
     return Table(lines.index.tolist(), [*_identity(result, lines), _length(present), *values])
 
 
-def meters(result: LineIdResult) -> Table:
+def meters(result: Result) -> Table:
     """The worst remaining error comes first."""
     table = result.validation.sort_values("after_pu", ascending=False, kind="stable")
     paths, group = result.paths.reindex(table.bus), "Voltage error (0.001 pu)"
@@ -124,7 +124,7 @@ def _ohms(table: pd.DataFrame, heading: str) -> list[Column]:
     return columns
 
 
-def _identity(result: LineIdResult, lines: pd.DataFrame) -> list[Column]:
+def _identity(result: Result, lines: pd.DataFrame) -> list[Column]:
     line = result._drawing["line"].loc[lines.index]
     ends = [f"{a}–{b}" for a, b in zip(line.from_bus, line.to_bus, strict=True)]
     named = [

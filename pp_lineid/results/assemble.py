@@ -1,23 +1,24 @@
 """Builds the result from a method's estimate."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from pp_lineid.arrays import Array, positive_sequence
-from pp_lineid.contracts import Estimate, Task
-from pp_lineid.estimator.assessment.validation import Validation
+from pp_lineid.arrays import Array, positive_sequence, rms, zero_sequence
+from pp_lineid.contracts import Estimate, Proposal, Task
 from pp_lineid.findings import Finding
+from pp_lineid.grid.edits import SetValue, is_written
 from pp_lineid.grid.from_net import build_grid
 from pp_lineid.grid.record import as_matrices, new_values, recorded_lines, with_stored_matrices
 from pp_lineid.grid.three_phase import numbers
 from pp_lineid.results import tables
 from pp_lineid.results.correction import IDENTITY, PER_KM, Correction
-from pp_lineid.results.guard import is_bent, objection
-from pp_lineid.results.leftover import find_leftover
-from pp_lineid.results.result import LineIdResult
-from pp_lineid.results.suspects import asymmetry_findings, common_factor, sharper_before, suspect_lines
+from pp_lineid.results.guard import Decision, Wishes, decide
+from pp_lineid.results.result import Result
+from pp_lineid.results.suspects import asymmetry_findings, sharper_before, suspect_lines, suspect_neutrals
+from pp_lineid.thresholds import FEWEST_STEPS_FOR_FOLDS
 
 DRAWN_COLUMNS = {
     "bus": ("name", "vn_kv", "geo"),
@@ -33,64 +34,74 @@ DRAWN_COLUMNS = {
 }
 
 
+R = TypeVar("R", bound=Result)
+
+
 def assemble(
+    make: type[R],
     net: Any,
     line: pd.DataFrame,
     method: str,
     task: Task,
     estimate: Estimate,
-    validation: Validation,
     findings: list[Finding],
-) -> LineIdResult:
+    wishes: Wishes,
+) -> R:
     """`line` is the table that the task's grid was built from."""
-    grid, changed = task.grid, estimate.is_changed
+    fitted, validation, own = estimate.mended or task, estimate.validation, slice(len(line))
+    assert validation is not None
+    task, changed = replace(task, params=fitted.params), estimate.is_changed[own]
     present_ohm, recorded_ohm = _present_and_recorded(net, line, task, changed)
-    estimate.z_ohm = np.where(changed[:, None, None], estimate.z_ohm, present_ohm)
-    lines = tables.line_table(grid, estimate, recorded_ohm, task.prior_std)
-    trusts_record = bool(np.isfinite(task.prior_std[changed]).all())
-    reason = objection(estimate, lines, validation, trusts_record)
-    leftover = find_leftover(validation, task.readings)
-    if leftover and not reason and is_bent(task, leftover):
-        reason, leftover = str(leftover), None
+    estimate.z_ohm = np.concatenate(
+        [np.where(changed[:, None, None], estimate.z_ohm[own], present_ohm), estimate.z_ohm[len(line) :]]
+    )
+    recorded_ohm = np.append(recorded_ohm, positive_sequence(fitted.grid.lines.z_ohm[len(line) :]))
+    with_proposed = tables.line_table(fitted.grid, estimate, recorded_ohm, fitted.prior_std)
+    lines, z_ohm = with_proposed.iloc[own].set_axis(line.index.copy()), estimate.z_ohm[own]
+    estimate.proposals = [
+        _at_its_bus(net, p) for p in estimate.proposals if not is_written(net, *p[1:3], p.kind, p.proposed)
+    ]
+    decision = decide(fitted, estimate, with_proposed, validation, wishes)
 
     findings = [
+        *(suspect_neutrals(lines, zero_sequence(task.grid.lines.z_ohm).real) if "r0_ohm" in lines else []),
         *suspect_lines(net, line, lines),
-        *(common_factor(lines) if trusts_record else []),
+        *decision.findings,
         *sharper_before(net, lines),
         *findings,
-        *asymmetry_findings(line.index, estimate.z_ohm, changed),
+        *estimate.findings,
+        *asymmetry_findings(line.index, z_ohm, changed, decision.keeps_sequence_values),
     ]
-    if leftover:
-        findings.append(Finding("poor_fit", str(leftover), "bus", leftover.buses[0]))
-    if reason:
-        findings.append(Finding("not_written", f"The estimate is not fit to be written: {reason}"))
-    if not validation.is_held_out:
-        message = (
-            f"With {len(validation.time)} steps, too few to keep any out of the fit, the validation is "
-            "optimistic. Use at least ten steps, and far more for narrow intervals."
-        )
+    if len(task.readings) < FEWEST_STEPS_FOR_FOLDS:
+        message = f"With {len(task.readings)} steps, the validation is weak. Use at least ten steps, and far more for narrow intervals."
         findings.append(Finding("too_few_steps", message))
-    return LineIdResult(
+    return make(
         method,
         task.params,
         lines,
-        tables.path_table(grid, task.readings, estimate, lines),
+        tables.path_table(fitted.grid, fitted.readings, estimate, with_proposed, task.grid.free_bus),
         tables.validation_table(validation),
         tables.residual_table(validation),
         tables.finding_table(findings),
-        float(tables.rms(validation.before)),
-        float(tables.rms(validation.after)),
+        tables.proposal_table(list(decision.proposals)),
+        float(rms(validation.before)),
+        float(rms(validation.after)),
         validation.objective_before,
         validation.objective_after,
         bool(estimate.converged),
         int(estimate.iterations),
         estimate.details,
-        _matrices(net, line, task, estimate),
-        _correction(line, task, estimate),
-        reason,
-        validation.is_held_out,
+        _matrices(net, line, task, z_ohm, changed),
+        _correction(line, task, z_ohm, changed, decision),
+        decision,
         str(net.name or ""),
         {name: net[name].filter(items=columns) for name, columns in DRAWN_COLUMNS.items()},
+    )
+
+
+def _at_its_bus(net: Any, proposal: Proposal) -> Proposal:
+    return (
+        proposal if proposal.bus >= 0 else proposal._replace(bus=int(net.trafo.lv_bus.at[proposal.element]))
     )
 
 
@@ -104,29 +115,30 @@ def _present_and_recorded(net: Any, line: pd.DataFrame, task: Task, changed: Arr
     return present.lines.z_ohm, positive_sequence(recorded.lines.z_ohm)
 
 
-def _matrices(net: Any, line: pd.DataFrame, task: Task, estimate: Estimate) -> Array:
-    changed = estimate.is_changed[:, None, None]
-    matrices = np.where(changed, as_matrices(estimate.z_ohm, line), as_matrices(estimate.z_ohm, net.line))
+def _matrices(net: Any, line: pd.DataFrame, task: Task, z_ohm: Array, is_changed: Array) -> Array:
+    changed = is_changed[:, None, None]
+    matrices = np.where(changed, as_matrices(z_ohm, line), as_matrices(z_ohm, net.line))
     if task.params == "length" and task.grid.conductors == 1:  # the zero sequence grows with the length too
-        factor = np.abs(estimate.z_ohm / np.where(changed, task.grid.lines.z_ohm, 1.0))
+        factor = np.abs(z_ohm / np.where(changed, task.grid.lines.z_ohm, 1.0))
         return np.where(changed, as_matrices(task.grid.lines.z_ohm, line) * factor, matrices)
     return matrices
 
 
-def _correction(line: pd.DataFrame, task: Task, estimate: Estimate) -> Correction:
-    changed, per_km = estimate.is_changed, None
+def _correction(
+    line: pd.DataFrame, task: Task, z_ohm: Array, changed: Array, decision: Decision
+) -> Correction:
+    per_km = None
     if task.params in ("matrix", "diagonal"):
         km = numbers(line, "length_km") / np.fmax(numbers(line, "parallel"), 1)
         per_km = np.divide(
-            estimate.z_ohm,
-            km[:, None, None],
-            out=np.full_like(estimate.z_ohm, np.nan),
-            where=changed[:, None, None],
+            z_ohm, km[:, None, None], out=np.full_like(z_ohm, np.nan), where=changed[:, None, None]
         )
+    values = new_values(line, task.grid, z_ohm, changed, task.params)
+    if decision.keeps_sequence_values:  # they count as written, so that an edit of them drops the matrix
+        as_recorded = new_values(line, task.grid, task.grid.lines.z_ohm, changed, task.params)
+        values = {c: np.where(np.isnan(own), np.nan, numbers(line, c, own)) for c, own in as_recorded.items()}
+    edits = (edit for proposal in decision.proposals for edit in proposal.edits)
+    rewired = frozenset(edit.element for edit in edits if isinstance(edit, SetValue) and edit.table == "line")
     return Correction(
-        line[[*IDENTITY, *(PER_KM if task.params == "length" else ())]],
-        changed,
-        new_values(line, task.grid, estimate.z_ohm, changed, task.params),
-        per_km,
-        {c.element: (c.phase, phase) for c, phase in estimate.true_phase.items() if c.kind == "v"},
+        line[[*IDENTITY, *(PER_KM if task.params == "length" else ())]], changed, values, per_km, rewired
     )

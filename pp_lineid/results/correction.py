@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_lineid.arrays import PHASES, Array
+from pp_lineid.arrays import Array
+from pp_lineid.contracts import Proposal
 from pp_lineid.errors import NetError, listed
+from pp_lineid.grid.edits import Draft, is_written, note_proposal, write_edits
 from pp_lineid.grid.from_net import check_net
-from pp_lineid.grid.record import RESULT_TABLE, corrected_lines, recorded_lines, write_lines
+from pp_lineid.grid.record import RESULT_TABLE, corrected_lines, recorded_lines
 from pp_lineid.grid.three_phase import numbers
 
 # If one of these differs from the record that was fitted, the same values would give another impedance.
@@ -25,22 +27,36 @@ class Correction:
     changed: Array
     values: dict[str, Array]  # NaN where a column stays
     matrix_ohm_per_km: Array | None
-    moved_phases: dict[int, tuple[str, str]]  # bus -> recorded and true phase
+    rewired: frozenset[int]  # lines that a proposal gives another end
 
-    def write(self, net: Any, lines: pd.DataFrame, move_loads: bool) -> None:
-        """All or nothing: everything is prepared on copies first."""
+    def write(
+        self, net: Any, lines: pd.DataFrame | None, proposals: list[Proposal], for_good: list[Proposal]
+    ) -> None:
+        """All or nothing: everything is prepared on copies first. Without `lines`, they are left alone."""
         check_net(net)
-        row = self.record.index.get_indexer(net.line.index)
-        changed = (row >= 0) & self.changed[row]
-        self._check_same_lines(recorded_lines(net.line, changed), changed, row)
-        values = {column: np.where(row >= 0, new[row], np.nan) for column, new in self.values.items()}
-        matrices = None if self.matrix_ohm_per_km is None else self.matrix_ohm_per_km[row]
-        line = corrected_lines(net.line, changed, values, matrices)
-        customers = self._moved_customers(net) if move_loads else {}
-        write_lines(net, line)
-        net[RESULT_TABLE] = lines.reindex(net.line.index)
-        for name, table in customers.items():
-            net[name] = table
+        draft = Draft(net)
+        if lines is not None:
+            row = self.record.index.get_indexer(net.line.index)
+            changed = (row >= 0) & self.changed[row]
+            self._check_same_lines(recorded_lines(net.line, changed), changed, row)
+            values = {column: np.where(row >= 0, new[row], np.nan) for column, new in self.values.items()}
+            matrices = None if self.matrix_ohm_per_km is None else self.matrix_ohm_per_km[row]
+            draft["line"] = corrected_lines(net.line, changed, values, matrices)
+        # A new line comes after the move that brings its customer to its joint.
+        for proposal in sorted(proposals, key=lambda each: each.kind == "service_line"):
+            if not is_written(net, *proposal[1:3], proposal.kind, proposal.proposed):
+                write_edits(
+                    draft,
+                    proposal.edits,
+                    recorded_lines(draft["line"]) if proposal.kind == "service_line" else net.line,
+                )
+                note_proposal(draft, *proposal[1:3], proposal.kind, proposal.proposed)
+        write_edits(
+            draft, [edit for proposal in for_good for edit in proposal.edits], net.line, is_undoable=False
+        )
+        draft.hand_over()
+        if lines is not None:
+            net[RESULT_TABLE] = lines.reindex(net.line.index)
 
     def _check_same_lines(self, line: pd.DataFrame, changed: Array, row: Array) -> None:
         fitted = self.record.iloc[row[changed]]
@@ -49,7 +65,7 @@ class Correction:
         ]
         wrong = [
             *self.record.index[self.changed].difference(line.index),
-            *fitted.index[~np.all(same, axis=0)],
+            *fitted.index[~np.all(same, axis=0)].difference(list(self.rewired)),
         ]
         if wrong:
             raise NetError(
@@ -57,19 +73,3 @@ class Correction:
                 f"in one of {', '.join(fitted)}. Apply the result to the net that it came from, or estimate "
                 "again."
             )
-
-    def _moved_customers(self, net: Any) -> dict[str, pd.DataFrame]:
-        tables = {name: net[name].copy() for name in ("asymmetric_load", "asymmetric_sgen")}
-        for table in tables.values():
-            for bus, (old, new) in self.moved_phases.items():
-                others = [
-                    f"{kind}_{p}_{unit}"
-                    for p in PHASES
-                    if p != old
-                    for kind, unit in (("p", "mw"), ("q", "mvar"))
-                ]
-                rows = (table.bus == bus) & (table[others] == 0).all(axis=1)
-                for name in ("p_{}_mw", "q_{}_mvar"):
-                    table.loc[rows, name.format(new)] = table.loc[rows, name.format(old)]
-                    table.loc[rows, name.format(old)] = 0.0
-        return tables

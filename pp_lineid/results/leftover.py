@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_lineid.arrays import Array
+from pp_lineid.arrays import Array, rms
+from pp_lineid.contracts import Validation
 from pp_lineid.errors import listed
-from pp_lineid.estimator.assessment.validation import Validation
 from pp_lineid.readings.model import Readings
-from pp_lineid.results.tables import rms
+from pp_lineid.thresholds import POOR_FIT_SHARE
 
 FEWEST_STEPS, ENOUGH_STEPS = 16, 600
 MOST_METERS, MOST_POWERS = 5, 6
-NOTABLE_SHARE = 0.25  # of the record's error
 
 
 class Leftover(NamedTuple):
@@ -36,12 +35,12 @@ def find_leftover(validation: Validation, readings: Readings) -> Leftover | None
         return None
     worst = np.argsort(-np.nan_to_num(rms(after, axis=0)))[:MOST_METERS]
     before_squares, after_squares = (np.nan_to_num(rms(e[:, worst], axis=0)) ** 2 for e in (before, after))
-    if after_squares.sum() <= NOTABLE_SHARE**2 * before_squares.sum():
+    if after_squares.sum() <= POOR_FIT_SHARE**2 * before_squares.sum():
         return None
     rows = readings.time.get_indexer(validation.time[sample])
     powers = _centred(readings.value[np.ix_(rows, readings.columns_of_kind("p", "q"))])
     explained = np.array([_follows(error, powers) for error in _centred(after[:, worst]).T])
-    if not explained.sum() > max(after_squares.sum() / 2, NOTABLE_SHARE**2 * before_squares.sum()):
+    if not explained.sum() > max(after_squares.sum() / 2, POOR_FIT_SHARE**2 * before_squares.sum()):
         return None
     buses = [validation.channels[c].element for c in worst[explained > explained.max() / 4]]
     removed = max(np.nansum(rms(before, axis=0) ** 2 - rms(after, axis=0) ** 2), 1e-30)

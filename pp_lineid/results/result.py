@@ -1,6 +1,5 @@
 """The one result type of all methods."""
 
-import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.arrays import Array
+from pp_lineid.contracts import SURE
 from pp_lineid.errors import EstimationError, OptionError, listed
 from pp_lineid.results.correction import Correction
-from pp_lineid.results.guard import unphysical_lines
+from pp_lineid.results.guard import Decision, unphysical_lines
 
 SHOWN_LINES, SHOWN_FINDINGS = 10, 8
 
 
 @dataclass(eq=False, repr=False)
-class LineIdResult:
+class Result:
     """What `estimate_line_params` found. docs/results.md explains each table."""
 
     method: str
@@ -26,6 +26,7 @@ class LineIdResult:
     validation: pd.DataFrame
     residuals: pd.DataFrame
     findings: pd.DataFrame
+    proposals: pd.DataFrame
     error_before_pu: float
     error_after_pu: float
     objective_before: float
@@ -35,63 +36,95 @@ class LineIdResult:
     details: dict[str, Any]
     _z_ohm: Array
     _correction: Correction
-    _objection: str | None
-    _is_held_out: bool
+    _decision: Decision
     _net_name: str
     _drawing: dict[str, pd.DataFrame]  # the net's names, ends and places, for the report
     written: bool = field(default=False, init=False)
+    _has_written_lines: bool = field(default=False, init=False)
+    _has_written_structure: bool = field(default=False, init=False)
 
     @property
     def verdict(self) -> str:
         """Whether the net was changed, and why or why not."""
-        if self._objection and not self.written:
-            return f"The estimate was not written: {self._objection}"
+        return " ".join(filter(None, (self._verdict_on_lines(), self._verdict_on_structure())))
+
+    def _verdict_on_lines(self) -> str:
+        if self._decision.objection and not self._has_written_lines:
+            return f"The estimate was not written: {self._decision.objection}"
         count = int(self._correction.changed.sum())
         done = (
             "were corrected"
-            if self.written
+            if self._has_written_lines
             else "can be corrected (nothing was written; result.apply(net) does it)"
         )
         return (
             f"{count} of {len(self.lines)} lines {done}. The voltage error on "
-            f"{'unseen' if self._is_held_out else 'the fitted'} steps goes from "
+            f"{'unseen' if self._decision.is_held_out else 'the fitted'} steps goes from "
             f"{1e3 * self.error_before_pu:.3g} to {1e3 * self.error_after_pu:.3g} thousandths of a pu, meter "
             "noise included."
         )
 
+    def _verdict_on_structure(self) -> str:
+        n_sure = int((self.proposals.status == SURE).sum())
+        n_possible, parts = len(self.proposals) - n_sure, []
+        if n_sure:
+            state = ("was written", "were written") if self._has_written_structure else ("waits", "wait")
+            how = "" if self._has_written_structure else ": structure=True writes them"
+            parts.append(
+                f"{n_sure} sure proposal{'s' * (n_sure > 1)} on the structure {state[n_sure > 1]}{how}."
+            )
+        if n_possible:
+            parts.append(
+                f"{n_possible} possible proposal{'s need' if n_possible > 1 else ' needs'} a check on site."
+            )
+        return " ".join(parts)
+
     def z_matrix(self, line: int) -> Array:
-        """The 3×3 complex impedance in ohms of the whole line with this index."""
+        """The 3×3 complex impedance of a whole line, in ohms.
+
+        Parameters
+        ----------
+        line : int
+            Its index in `net.line`. After a balanced fit, its zero sequence comes from the record.
+        """
         if line not in self.lines.index:
             raise OptionError(f"line {line!r} is not in the net. Use an index of result.lines.")
         return np.array(self._z_ohm[self.lines.index.get_loc(line)])
 
-    def apply(self, net: Any, *, move_loads: bool = False) -> None:
+    def apply(self, net: Any, *, structure: bool = False, move_loads: bool = False) -> None:
         """Write the estimate into `net`, whatever the verdict. `restore_line_params` undoes it.
 
-        With `move_loads`, single-phase loads and generators that were found on another phase are moved there,
-        which is not undone.
+        Parameters
+        ----------
+        net : pandapowerNet
+            The net that was estimated, or a copy of it. It is untouched if an error is raised.
+        structure : bool
+            Also write the sure proposals.
+        move_loads : bool
+            Move single-phase loads and generators to the phase that they were found on, for good: unlike
+            `structure`, this is not undone.
         """
-        if len(wrong := unphysical_lines(self.lines[self._correction.changed])):
+        self._write(net, lines=True, structure=structure, move_loads=move_loads)
+
+    def _write(self, net: Any, *, lines: bool, structure: bool, move_loads: bool = False) -> None:
+        if lines and len(wrong := unphysical_lines(self.lines[self._correction.changed])):
             raise EstimationError(
                 f"R or X of line {listed(wrong)} is not positive, and no load flow should run on that. "
                 "Use method='wls', which keeps them so."
             )
-        self._correction.write(net, self.lines, move_loads)
-        self.written = True
-
-    def to_html(self, path: str | os.PathLike[str]) -> None:
-        """Write the report, one self-contained page."""
-        from pp_lineid.report import write_report
-
-        write_report(self, path)
-
-    def _repr_html_(self) -> str:
-        from pp_lineid.report import notebook_html
-
-        return notebook_html(self)
+        sure = [proposal for proposal in self._decision.proposals if proposal.status == SURE]
+        phases = [proposal for proposal in sure if proposal.kind == "phase"] * (move_loads and not structure)
+        self._correction.write(net, self.lines if lines else None, sure * structure, phases)
+        self._has_written_lines |= lines
+        self._has_written_structure |= structure and bool(sure)
+        self.written = self._has_written_lines or self._has_written_structure
 
     def __repr__(self) -> str:
         parts = [f"{self.method} ({self.params}): {self.verdict}", self._changes()]
+        if len(shown := self.proposals.head(SHOWN_FINDINGS)):
+            rows = [f"- {row.kind} ({row.status}): {row.message}" for row in shown.itertuples()]
+            more = [f"... and {len(self.proposals) - len(rows)} more in result.proposals"]
+            parts.append("\n".join(rows + more * (len(self.proposals) > len(rows))))
         messages = [
             f"- {row.kind}{f' ({name})' if (name := self._name(row.element_type, row.element)) else ''}: "
             f"{row.message}"

@@ -9,10 +9,14 @@ from pp_lineid.arrays import Array, from_sequences, positive_sequence, zero_sequ
 from pp_lineid.errors import listed
 from pp_lineid.findings import Finding
 from pp_lineid.grid.record import RESULT_TABLE
+from pp_lineid.thresholds import (
+    COMMON_FACTOR,
+    COMMON_FACTOR_SIGMAS,
+    SUSPECT_FACTOR,
+    SUSPECT_NEUTRAL_FACTOR,
+    SUSPECT_SIGMAS,
+)
 
-SUSPECT_FACTOR = 2.0  # lengths and temperatures alone explain less
-SIGMAS = 3.0
-COMMON_FACTOR = 1.6  # below the 1.73 of a wrong voltage level, and the 2 of a wrong interval
 FAR_TYPE_FACTOR = 1.4
 
 
@@ -20,7 +24,9 @@ def suspect_lines(net: Any, line: pd.DataFrame, lines: pd.DataFrame) -> list[Fin
     """One finding for each section, the surest gross error first. `line` holds the recorded columns."""
     section, factors, doubts = _section_factors(lines, ("estimated", "weak"))
     size = np.abs(np.log(np.maximum(factors, 1e-9)))
-    suspects = np.flatnonzero((size > np.log(SUSPECT_FACTOR)) & (np.abs(factors - 1) > SIGMAS * doubts))
+    suspects = np.flatnonzero(
+        (size > np.log(SUSPECT_FACTOR)) & (np.abs(factors - 1) > SUSPECT_SIGMAS * doubts)
+    )
     surely = np.abs(np.log(np.maximum(factors - 2 * doubts * np.sign(factors - 1), 1e-9)))
     findings = []
     for suspect in suspects[np.argsort(-surely[suspects], kind="stable")]:
@@ -74,20 +80,39 @@ def _nearest_type(net: Any, index: int, r_per_km: float, x_per_km: float) -> str
     return f' The nearest standard type is "{name}" ({typical:.3g} Ω/km){remark}.'
 
 
-def common_factor(lines: pd.DataFrame) -> list[Finding]:
+def suspect_neutrals(lines: pd.DataFrame, recorded_r0_ohm: Array) -> list[Finding]:
+    """Sections whose R0 has grown far more than their R1. The neutral counts three times in it."""
+    own = lines.assign(recorded=recorded_r0_ohm)[
+        lines.status.isin(["estimated", "weak"]) & (lines.r_recorded_ohm > 0)
+    ]
+    sums = own.groupby("section")[["r0_ohm", "r0_std_ohm", "recorded", "r_ohm", "r_recorded_ohm"]].sum(
+        min_count=1
+    )
+    explained = sums.recorded * np.maximum(sums.r_ohm / sums.r_recorded_ohm, 1)
+    added = (sums.r0_ohm - explained)[sums.r0_ohm > SUSPECT_NEUTRAL_FACTOR * explained]
+    findings = []
+    for section, ohm in (
+        added[added > SUSPECT_SIGMAS * sums.r0_std_ohm[added.index]].sort_values(ascending=False).items()
+    ):
+        members = own.r_recorded_ohm[own.section == section]
+        index, others = members.idxmax(), members.index.drop(members.idxmax())
+        rest = f" (or line {listed(others, 30)}, in series with it)" if len(others) else ""
+        message = (
+            f"line {index}{rest} has {ohm / 3:.2g} ± {2 * sums.r0_std_ohm[section] / 3:.1g} Ω more in its neutral "
+            "than recorded. Look for a corroded or loose joint in the neutral, which is a danger to customers."
+        )
+        findings.append(Finding("suspect_line", message, "line", int(index)))
+    return findings
+
+
+def common_factor(lines: pd.DataFrame, prior_std: float) -> float | None:
     """Records err line by line. What errs on all alike is a unit."""
     factors = _section_factors(lines, ("estimated",))[1]
-    if len(logs := np.log(factors[factors > 0])) < 4:
-        return []
-    usual = np.median(logs)
-    if abs(usual) < np.log(COMMON_FACTOR) or np.mean(logs / usual > 0.5) < 0.75:
-        return []
-    message = (
-        f"Most lines come out at about {np.exp(usual):.2g} times their recorded resistance. A slip "
-        "that scales them all does that too, and no reading can tell: check the powers' unit, the interval "
-        "of energies, whether powers are totals or of one phase, and vn_kv."
-    )
-    return [Finding("common_factor", message)]
+    if len(logs := np.log(factors[factors > 0])) < 2:
+        return None
+    usual = float(np.median(logs))
+    least = max(np.log(COMMON_FACTOR), COMMON_FACTOR_SIGMAS * prior_std / np.sqrt(len(logs)))
+    return float(np.exp(usual)) if abs(usual) >= least and np.mean(logs / usual > 0.5) >= 0.75 else None
 
 
 def sharper_before(net: Any, lines: pd.DataFrame) -> list[Finding]:
@@ -107,7 +132,7 @@ def sharper_before(net: Any, lines: pd.DataFrame) -> list[Finding]:
     return [Finding("sharper_before", message, "line")]
 
 
-def asymmetry_findings(index: pd.Index, z_ohm: Array, changed: Array) -> list[Finding]:
+def asymmetry_findings(index: pd.Index, z_ohm: Array, changed: Array, keeps_record: bool) -> list[Finding]:
     if z_ohm.shape[-1] == 1 or not changed.any():
         return []
     z = z_ohm[changed]
@@ -120,5 +145,5 @@ def asymmetry_findings(index: pd.Index, z_ohm: Array, changed: Array) -> list[Fi
         f"typical matrix, and {share.max():.1%} of that of line {index[changed][share.argmax()]}; runpp_3ph "
         "sees no more. The validation used the full matrices, which line_matrices(net) and "
         "export_line_codes give."
-    )
+    ) + " Those values would predict worse than the recorded ones, which therefore stay." * keeps_record
     return [Finding("untransposed", message, "line")]

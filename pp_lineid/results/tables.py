@@ -5,19 +5,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from pp_lineid.arrays import PHASES, Array, positive_sequence
-from pp_lineid.contracts import Estimate
-from pp_lineid.estimator.assessment.validation import Validation
-from pp_lineid.findings import Finding
+from pp_lineid.arrays import PHASES, Array, positive_sequence, rms, zero_sequence
+from pp_lineid.contracts import SURE, Estimate, Proposal, Validation
+from pp_lineid.findings import KINDS, Finding
 from pp_lineid.grid.model import Grid, components
 from pp_lineid.readings.model import Readings
-
-# Findings that change what the engineer should do come before those that only inform.
-FIRST_KINDS = (
-    *("suspect_line", "not_written", "poor_fit", "common_factor", "sharper_before"),
-    *("reversed_power", "wrong_phase", "clock_shift", "foreign_meter"),
-)
-LAST_KINDS = ("meter_offset", "stuck_values", "outliers", "zeros", "gaps", "reader")
 
 
 def line_table(grid: Grid, estimate: Estimate, recorded_ohm: Array, prior_std: Array) -> pd.DataFrame:
@@ -39,6 +31,12 @@ def line_table(grid: Grid, estimate: Estimate, recorded_ohm: Array, prior_std: A
         "section": pd.factorize(estimate.section)[0],
         "status": estimate.status.astype(object),
     }
+    if estimate.z0_std_ohm is not None:
+        z0 = zero_sequence(estimate.z_ohm)
+        for name, part in (("r0", np.real), ("x0", np.imag)):
+            with np.errstate(invalid="ignore"):
+                std = np.where(estimate.is_changed, part(estimate.z0_std_ohm), unseen * part(z0))
+            columns |= {f"{name}_ohm": part(z0), f"{name}_std_ohm": std}
     return pd.DataFrame(columns, index=grid.lines.index.copy())
 
 
@@ -47,9 +45,17 @@ def _row_norms(matrix: sparse.csr_array) -> Array:
     return np.sqrt(squares @ np.ones(matrix.shape[1]))
 
 
-def path_table(grid: Grid, readings: Readings, estimate: Estimate, lines: pd.DataFrame) -> pd.DataFrame:
-    """Sums over the lines from the feeding transformer or ext_grid, by the way of least impedance."""
-    buses = sorted({c.element for c in readings.channels if c.kind == "v"})
+def path_table(
+    grid: Grid, readings: Readings, estimate: Estimate, lines: pd.DataFrame, free_bus: int
+) -> pd.DataFrame:
+    """Sums over the lines from the feeding transformer or ext_grid, by the way of least impedance.
+
+    Buses from `free_bus` on are only proposed, and their meters count at the recorded ones.
+    """
+    places = zip(readings.labels, readings.channels, strict=True)
+    buses = sorted(
+        {c.element if c.element < free_bus else label.element for label, c in places if c.kind == "v"}
+    )
     on_path = _path_incidence(grid, np.array([grid.node_of_bus[bus] for bus in buses]))
     columns = {}
     for part, root in (("r", estimate.r_root), ("x", estimate.x_root)):
@@ -95,12 +101,6 @@ def _path_incidence(grid: Grid, nodes: Array) -> sparse.csr_array:
     )
 
 
-def rms(errors: Array, axis: int | None = None) -> Array:
-    """Without the gaps; NaN if there is nothing else."""
-    count = np.sum(~np.isnan(errors), axis=axis)
-    return np.sqrt(np.nansum(np.square(errors, dtype=float), axis=axis) / np.where(count > 0, count, np.nan))
-
-
 def validation_table(validation: Validation) -> pd.DataFrame:
     before, after = rms(validation.before, axis=0), rms(validation.after, axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -123,10 +123,29 @@ def residual_table(validation: Validation) -> pd.DataFrame:
 
 def finding_table(findings: list[Finding]) -> pd.DataFrame:
     def rank(finding: Finding) -> int:
-        order = (*FIRST_KINDS, "", *LAST_KINDS)
-        return order.index(finding.kind if finding.kind in order else "")
+        return list(KINDS).index(finding.kind)
 
     table = pd.DataFrame(
         sorted(dict.fromkeys(findings), key=rank), columns=list(Finding._fields), dtype=object
     )
     return table[["kind", "element_type", "element", "message"]]
+
+
+def proposal_table(proposals: list[Proposal]) -> pd.DataFrame:
+    """The sure ones first, and among them those that remove most of the voltage error."""
+    columns = [
+        "kind",
+        "element_type",
+        "element",
+        "recorded",
+        "proposed",
+        "status",
+        "effect_pu",
+        "bus",
+        "message",
+    ]
+    ranked = sorted(proposals, key=lambda each: (each.status != SURE, -np.nan_to_num(each.effect_pu)))
+    table = pd.DataFrame(
+        [[getattr(each, name) for name in columns] for each in ranked], columns=columns, dtype=object
+    )
+    return table.astype({"element": int, "effect_pu": float, "bus": int})

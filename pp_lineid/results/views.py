@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pp_lineid.arrays import Array
-from pp_lineid.results.result import LineIdResult
+from pp_lineid.results.result import Result
 
 SIGMAS_95 = 1.96
 
@@ -34,11 +34,11 @@ def is_clear_change(old: ArrayLike, new: ArrayLike, std: ArrayLike) -> Array:
     return np.asarray(np.abs(np.subtract(new, old)) > np.multiply(SIGMAS_95, std))
 
 
-def changed_lines(result: LineIdResult) -> pd.DataFrame:
+def changed_lines(result: Result) -> pd.DataFrame:
     return result.lines[result._correction.changed]
 
 
-def sections(result: LineIdResult) -> pd.DataFrame:
+def sections(result: Result) -> pd.DataFrame:
     """Sums over each changed section, under its main line. Deviations add: the lines share factors."""
     lines = changed_lines(result)
     lines = lines.loc[lines.r_recorded_ohm.sort_values(ascending=False, kind="stable").index]
@@ -48,6 +48,6 @@ def sections(result: LineIdResult) -> pd.DataFrame:
     return table.reset_index().set_index("line")
 
 
-def suspects(result: LineIdResult) -> list[int]:
+def suspects(result: Result) -> list[int]:
     """The worst first. Each stands for its section."""
     return result.findings.element[result.findings.kind == "suspect_line"].tolist()

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from pp_lineid.arrays import Array, sum_by
 from pp_lineid.errors import listed
-from pp_lineid.estimator.calibration.loop import Fit
+from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.findings import Finding
 
@@ -23,7 +23,7 @@ def best_extra_meter(fit: Fit, weak_groups: Array) -> list[Finding]:
     bus_at = {
         int(circuit.node[node]): bus
         for node, bus in circuit.grid.bus_of_node.items()
-        if circuit.node[node] in ends and node not in read_nodes
+        if circuit.node[node] in ends and node not in read_nodes and bus >= 0
     }
     nodes = sorted(bus_at)[:: -(-len(bus_at) // MOST_CANDIDATES) or 1]
     weights = (np.arange(parameters.n_groups) * parameters.per_group)[:, None] + np.arange(
@@ -35,7 +35,7 @@ def best_extra_meter(fit: Fit, weak_groups: Array) -> list[Finding]:
     steps = np.unique(np.linspace(0, len(problem.value) - 1, SAMPLED_STEPS).astype(int))
     jacobian = _voltage_jacobian(fit, np.array(nodes), steps)[..., weights.ravel()]
     noise = (
-        np.median(fit.states.variance(steps)[:, problem.role == Role.VOLTAGE])
+        np.median(fit.noise.variance(steps)[:, problem.role == Role.VOLTAGE])
         * len(steps)
         / len(problem.value)
     )
@@ -60,7 +60,7 @@ def best_extra_meter(fit: Fit, weak_groups: Array) -> list[Finding]:
 
 def _voltage_jacobian(fit: Fit, nodes: Array, steps: Array) -> Array:
     """By node, step and weight (in prior deviations). A three-phase meter takes its phases in turn."""
-    problem, network, slots, k = fit.problem, fit.sums.network, fit.accumulator.slots, fit.problem.circuit.k
+    problem, network, slots, k = fit.problem, fit.sums.network, fit.model.slots, fit.problem.circuit.k
     sources = fit.states.sources[steps].T
     read = problem.probes[problem.outputs.a[problem.role[: problem.n_outputs] == Role.VOLTAGE]]
     unknowns = (nodes[:, None] * k + np.arange(k)).ravel()
@@ -78,6 +78,6 @@ def _voltage_jacobian(fit: Fit, nodes: Array, steps: Array) -> Array:
     for phase in range(k):
         by_slot[..., phase::k] = (response[:, phase].swapaxes(0, 1) @ terms[..., phase::k]).real
     return (
-        sum_by(slots.weight, by_slot, fit.n_weights).transpose(1, 2, 0)
-        * fit.prior.scale(fit.x)[: fit.n_weights]
+        sum_by(slots.weight, by_slot, slots.n_weights).transpose(1, 2, 0)
+        * fit.prior.scale(fit.x)[: slots.n_weights]
     )

@@ -1,27 +1,23 @@
-"""Puts into words what a finished fit has learnt about the meters and the supply."""
+"""Puts into words what a finished fit has learnt about the meters."""
 
 from collections import defaultdict
 
 import numpy as np
 
-from pp_lineid.arrays import Array
 from pp_lineid.errors import listed
-from pp_lineid.estimator.calibration.loop import Fit
+from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.findings import Finding
-
-NOTABLE_VOLTAGE_ERROR = 0.002
-NOTABLE_TAP_ERROR = 0.008  # more than two voltage meters of class 0.5 usually disagree
-NOTABLE_NOISE_SCALE = 2.0  # of variances
+from pp_lineid.thresholds import NOISY_VARIANCE_RATIO, NOTABLE_VOLTAGE_OFFSET
 
 
 def diagnose(fit: Fit) -> list[Finding]:
-    gain_std = np.sqrt(fit.share_left.diagonal()[fit.gains]) * fit.prior.std[fit.gains]
-    return [*_offsets(fit, gain_std), *_outliers(fit), *_noise(fit), *_supply(fit, gain_std), *_unsolved(fit)]
+    return [*_offsets(fit), *_outliers(fit), *_noise(fit), *_unsolved(fit)]
 
 
-def _offsets(fit: Fit, gain_std: Array) -> list[Finding]:
-    problem, gain, findings = fit.problem, fit.x[fit.gains], []
+def _offsets(fit: Fit) -> list[Finding]:
+    problem, gain, findings = fit.problem, fit.gains, []
+    gain_std = fit.std[fit.model.blocks.gains]
     notable = fit.gain_prior.stands_out & problem.is_reading
     if spread := fit.gain_prior.voltage_spread:
         message = (
@@ -30,10 +26,10 @@ def _offsets(fit: Fit, gain_std: Array) -> list[Finding]:
         )
         findings.append(Finding("meter_offset", message))
         notable |= (problem.role == Role.VOLTAGE) & (
-            np.abs(gain) > np.maximum(NOTABLE_VOLTAGE_ERROR, 3 * gain_std)
+            np.abs(gain) > np.maximum(NOTABLE_VOLTAGE_OFFSET, 3 * gain_std)
         )
     for position in sorted(np.flatnonzero(notable), key=lambda position: -abs(gain[position])):
-        channel, error = problem.channel(position), gain[position]
+        channel, error = problem.label(position), gain[position]
         size = f"{np.degrees(abs(error)):.2f}°" if channel.kind == "va" else f"{abs(error / (1 - error)):.2%}"
         message = (
             f"reads {channel.kind}{f' on phase {channel.phase}' if channel.phase else ''} {size} too "
@@ -46,12 +42,16 @@ def _offsets(fit: Fit, gain_std: Array) -> list[Finding]:
 def _outliers(fit: Fit) -> list[Finding]:
     outlier, steps_of_meter = fit.states.outlier, defaultdict(list)
     for position in np.flatnonzero(outlier.any(axis=0)):
-        steps_of_meter[fit.problem.channel(position).meter].append(np.flatnonzero(outlier[:, position]))
+        steps_of_meter[fit.problem.label(position).meter].append(np.flatnonzero(outlier[:, position]))
     return fit.problem.readings.left_out("outliers", "contradicts the other meters", steps_of_meter)
 
 
 def _noise(fit: Fit) -> list[Finding]:
-    problem, scale, findings = fit.problem, fit.states.noise_scale, []
+    problem, scale, findings = fit.problem, fit.noise.scale, []
+    if (
+        problem.readings.is_averaged
+    ):  # what the windows miss differs from meter to meter, and is no meter's fault
+        return []
     for role, name in (
         (Role.VOLTAGE, "voltages"),
         (Role.ANGLE, "angles"),
@@ -61,7 +61,7 @@ def _noise(fit: Fit) -> list[Finding]:
         if not len(members := np.flatnonzero(problem.role == role)):
             continue
         usual = np.quantile(scale[members], 0.5, method="lower")
-        if usual > NOTABLE_NOISE_SCALE:
+        if usual > NOISY_VARIANCE_RATIO:
             promise = (
                 "std_dev"
                 if problem.readings.std_is_stated[problem.column[members]].any()
@@ -73,35 +73,17 @@ def _noise(fit: Fit) -> list[Finding]:
                 "loads."
             )
             findings.append(Finding("noise_level", message))
-        for position in members[scale[members] > NOTABLE_NOISE_SCALE * usual]:
+        for position in members[scale[members] > NOISY_VARIANCE_RATIO * usual]:
             message = (
                 f"fits {np.sqrt(scale[position] / usual):.2g} times worse than the other {name}, and counts "
                 "for less. Check the meter, and whether an unrecorded customer is near it."
             )
-            findings.append(problem.channel(position).meter.finding("noisy_meter", message))
-    return findings
-
-
-def _supply(fit: Fit, gain_std: Array) -> list[Finding]:
-    problem, findings = fit.problem, []
-    for position in np.flatnonzero(problem.role == Role.TAP):
-        name, element = problem.owner[position]
-        error = -fit.x[fit.gains][position]
-        if fit.states.extra_variance[position]:
-            message = "changes its ratio from step to step. The ratio was fitted at each step"
-        elif abs(error) > max(NOTABLE_TAP_ERROR, 4 * gain_std[position]):
-            change = f"{abs(error):.1%} {'higher' if error > 0 else 'lower'}"
-            message = f"gives a voltage {change} than its tap position says. This was allowed for"
-        else:
-            continue
-        findings.append(
-            Finding("transformer_tap", f"{name} {element} {message}; tap_pos is unchanged.", name, element)
-        )
+            findings.append(problem.label(position).meter.finding("noisy_meter", message))
     return findings
 
 
 def _unsolved(fit: Fit) -> list[Finding]:
-    if not len(steps := np.flatnonzero(np.isnan(fit.sums.supply_power[:, 0]))):
+    if not len(steps := np.flatnonzero(~fit.sums.is_solved)):
         return []
     message = (
         f"The load flow has no solution at {listed(fit.problem.readings.time[steps], 3)}, so these steps are "

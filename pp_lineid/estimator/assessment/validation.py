@@ -1,125 +1,205 @@
-"""How well impedances predict the voltages at steps that had no part in their fit."""
+"""How well impedances predict the voltages at steps that had no part in their fit.
+
+With both misfits whitened alike, the estimate saves |b|² - |a|² of chi-square. Were the record right, b would
+be pure noise and d = b - a independent of it, so that the saving would scatter by 2 |d| around -|d|².
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pp_lineid.arrays import Array
-from pp_lineid.estimator.calibration.loop import Fit
+from pp_lineid.contracts import Task, Validation
+from pp_lineid.estimator.calibration.fit import Fit
+from pp_lineid.estimator.calibration.warm_start import carried_over
 from pp_lineid.estimator.model.network import Impedances, Network
+from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.problem import Problem, Role
-from pp_lineid.estimator.solver.misfit import measure, settle
-from pp_lineid.estimator.solver.normal import Quadratic
-from pp_lineid.estimator.solver.posterior import most_probable
+from pp_lineid.estimator.model.start import started
+from pp_lineid.estimator.model.unknowns import Model
+from pp_lineid.estimator.model.wiring import wire
+from pp_lineid.estimator.solver.misfit import Misfit, measure, settle
+from pp_lineid.estimator.solver.posterior import Prior, Quadratic, most_probable
 from pp_lineid.estimator.solver.states import States
-from pp_lineid.estimator.solver.steps import make_blocks, within_fold
+from pp_lineid.estimator.solver.steps import Batches, make_batches
 from pp_lineid.estimator.solver.weighting import times
-from pp_lineid.readings.model import Channel
 
 
-@dataclass(frozen=True)
-class Validation:
-    """Reading less load flow, in pu by step and voltage channel: NaN for none, inf if the load flow fails."""
+class Guess(NamedTuple):
+    """A grid and its meters' fixed errors, to be tested."""
 
-    time: pd.Index
-    channels: tuple[Channel, ...]
-    before: Array
-    after: Array
-    # The state estimator's objective: the sum of squared residuals over variances.
-    objective_before: float
-    objective_after: float
-    is_held_out: bool
+    network: Network
+    gains: Array
 
 
-def cross_validate(fit: Fit, refit: Callable[[Fit, int], object] | None = None) -> Validation:
+def cross_validate(
+    fit: Fit, is_unseen: Array | None = None, refit: Callable[[Array, int], Array] | None = None
+) -> Validation:
     """Each fold is predicted by the fit of the others, which their normal equations give without a new pass.
 
-    An objective other than least squares needs passes: `refit` then moves `fit.x` without the one fold that
-    is tested. The record gets fixed meter errors of its own, so that the estimate has no unfair start.
+    `is_unseen` marks the steps that no repair saw. `refit` takes that solution on to another loss, without
+    its fold. The record gets fixed meter errors of its own, so that the estimate has no unfair start.
     """
-    sums, whole, n_folds = fit.sums, fit.quadratic, len(fit.sums.normal)
-    doubt = fit.parameters.impedances(fit.x).doubt
-    record = Network(fit.problem, Impedances(fit.problem.circuit.grid.lines.z_ohm, doubt=doubt))
-    without_lines = fit.prior.with_std(slice(fit.parameters.n_groups * fit.parameters.per_group), 0.0)
-    before, after = _Errors(fit.states, fit.is_shared), _Errors(fit.states, fit.is_shared)
-    for fold in range(n_folds) if refit is None else [n_folds // 2]:
-        others = Quadratic(whole.at, whole.normal - sums.normal[fold], whole.gradient - sums.gradient[fold])
-        others = others if n_folds > 1 else whole
-        blocks = within_fold(fit.blocks, fold, len(fit.problem.value))
-        before.add(record, most_probable(others, without_lines, fit.x)[fit.gains], blocks)
-        if refit is not None:
-            refit(fit, fold if n_folds > 1 else -1)
-        x = fit.x if refit else most_probable(others, fit.prior, fit.x, fit.settings.limits)
-        after.add(Network(fit.problem, fit.parameters.impedances(x)), x[fit.gains], blocks)
-    return _validation(before, after, is_held_out=n_folds > 1)
+    model, sums, whole, n_folds = fit.model, fit.sums, fit.quadratic, len(fit.sums.normal)
+    without_lines, tempered = fit.prior.with_std(model.blocks.lines, 0.0), fit.noise.overdispersion
+    errors = _Errors(fit.states, fit.noise)
+    for fold in range(n_folds):
+        own = Quadratic(whole.at, sums.normal[fold], sums.gradient[fold]).tempered(-tempered)
+        others = whole.plus(own) if n_folds > 1 else whole
+        as_recorded = most_probable(others, without_lines, fit.x)
+        x = most_probable(others, fit.prior, fit.x, model.limits)
+        x = refit(x, fold) if refit and n_folds > 1 else x
+        impedances = model.parameters.impedances(as_recorded)._replace(
+            z_ohm=model.problem.circuit.grid.lines.z_ohm
+        )
+        before = Guess(Network(model.problem, impedances), as_recorded[model.blocks.gains])
+        after = Guess(Network(model.problem, model.parameters.impedances(x)), x[model.blocks.gains])
+        errors.add(before, after, fit.objective.batches.within_fold(fold, len(model.problem.value)))
+    return errors.validation(n_folds > 1, is_unseen, tempered)
+
+
+def validate(task: Task, z_ohm: Array, is_held_out: bool) -> Validation:
+    """For impedances from any source, on all steps of the task."""
+    problem = started(wire(task.grid, task.readings.without_empty_channels()))[0]
+    gains = np.zeros(len(problem.role))
+    return _compare(Noise.as_stated(problem), gains, task.grid.lines.z_ohm, z_ohm, is_held_out)
+
+
+def validate_like(fit: Fit, model: Model, z_ohm: Array) -> Validation:
+    """On another model of the same readings, with the fit's noise and fixed errors."""
+    x, noise = _carried(fit, model)
+    return _compare(noise, x[model.blocks.gains], model.problem.circuit.grid.lines.z_ohm, z_ohm, True)
+
+
+def cost_by_step(model: Model, fit: Fit) -> Array:
+    """The chi-square of other steps under a fit; inf without a load flow."""
+    (x, noise), states = _carried(fit, model), States(model.problem)
+    network, gains, batches = model.network(x), x[model.blocks.gains], _batches(model.problem)
+    settle(states, noise, network, gains, batches)
+    cost = np.full(len(model.problem.value), np.inf)
+    for steps in batches.blocks:
+        if found := measure(states, noise, network, gains, steps, batches.is_shared):
+            cost[found.steps] = np.sum(found.whitened**2, axis=1)
+    return cost
+
+
+def _carried(fit: Fit, model: Model) -> tuple[Array, Noise]:
+    parameters, n_channels = model.parameters, len(model.problem.role)
+    prior = Prior(
+        np.append(parameters.prior_std, np.ones(n_channels)),
+        np.append(parameters.is_factor, np.zeros(n_channels, bool)),
+    )
+    return carried_over(fit, model, prior, Noise.as_stated(model.problem))[:2]
+
+
+def _batches(problem: Problem) -> Batches:
+    return make_batches(problem, is_shared=Role.CURRENT not in problem.role, is_folded=False)
+
+
+def _compare(noise: Noise, gains: Array, recorded_ohm: Array, z_ohm: Array, is_held_out: bool) -> Validation:
+    problem = noise.problem
+    before, after = (Guess(Network(problem, Impedances(own_ohm)), gains) for own_ohm in (recorded_ohm, z_ohm))
+    states, batches = States(problem), _batches(problem)
+    for _ in range(2):
+        settle(states, noise, after.network, gains, batches)
+    errors = _Errors(states, noise)
+    errors.add(before, after, batches)
+    return errors.validation(is_held_out)
 
 
 def merge_validations(parts: list[Validation]) -> Validation:
-    """Of the zones of one grid, without the meters that only stand in for a zone."""
-    channels = [channel for part in parts for channel in part.channels]
-    real = [n for n, channel in enumerate(channels) if channel.element >= 0]
+    """Of the zones of one grid, without the meters that only stand in for a zone, or of its folds."""
+    channels = list(
+        dict.fromkeys(channel for part in parts for channel in part.channels if channel.element >= 0)
+    )
+    time, column_of = (
+        parts[0].time.append([part.time for part in parts[1:]]).unique().sort_values(),
+        {c: n for n, c in enumerate(channels)},
+    )
+    before, after = np.full((2, len(time), len(channels)), np.nan, np.float32)
+    for part in parts:
+        real = [n for n, channel in enumerate(part.channels) if channel.element >= 0]
+        cells = np.ix_(time.get_indexer(part.time), [column_of[part.channels[n]] for n in real])
+        before[cells], after[cells] = part.before[:, real], part.after[:, real]
     return Validation(
-        parts[0].time,
-        tuple(channels[n] for n in real),
-        np.hstack([part.before for part in parts])[:, real],
-        np.hstack([part.after for part in parts])[:, real],
+        time,
+        tuple(channels),
+        before,
+        after,
         sum(part.objective_before for part in parts),
         sum(part.objective_after for part in parts),
-        parts[0].is_held_out,
+        all(part.is_held_out for part in parts),
+        sum(part.gain for part in parts),
+        sum(part.gain_variance for part in parts),
     )
-
-
-def validate(problem: Problem, z_ohm: Array, is_held_out: bool) -> Validation:
-    """For impedances from any source, on all steps of `problem`."""
-    is_shared, gains = Role.CURRENT not in problem.role, np.zeros(len(problem.role))
-    states, blocks, both = States(problem), make_blocks(problem, is_shared), []
-    for impedances in (Impedances(problem.circuit.grid.lines.z_ohm), Impedances(z_ohm)):
-        network = Network(problem, impedances)
-        states.forget(slice(None))
-        settle(states, network, gains, 2 * blocks, is_shared)
-        both.append(_Errors(states, is_shared))
-        both[-1].add(network, gains, blocks)
-    return _validation(both[0], both[1], is_held_out)
 
 
 class _Errors:
     """The load flow takes metered powers as read. What is unknown (the supply, a gap) is fitted by step."""
 
-    def __init__(self, states: States, is_shared: bool) -> None:
-        self.states, self.is_shared = states, is_shared
-        self.voltages = np.flatnonzero(states.problem.role == Role.VOLTAGE)
-        self.error = np.full((len(states.inputs), len(self.voltages)), np.nan, np.float32)
-        self.objective = np.zeros(len(states.inputs))
+    def __init__(self, states: States, noise: Noise) -> None:
+        self.states, self.noise, self.problem = states, noise, states.problem
+        self.voltages, n_steps = np.flatnonzero(self.problem.role == Role.VOLTAGE), len(states.inputs)
+        self.error = np.full((2, n_steps, len(self.voltages)), np.nan, np.float32)  # before and after
+        self.objective = np.zeros((2, n_steps))
+        self.gain, self.difference, self.degrees = np.zeros((3, n_steps))
 
-    def add(self, network: Network, gains: Array, blocks: list[Array]) -> None:
-        states, problem, m = self.states, self.states.problem, self.states.problem.n_outputs
-        for steps in blocks:
-            self.error[steps] = self.objective[steps] = np.inf
-            if found := measure(states, network, gains, steps, self.is_shared):
-                is_read = problem.is_reading & ~problem.unread[found.steps] & ~states.outlier[found.steps]
-                error, to_inputs = found.error, found.sensitivity.to_inputs[:, self.voltages]
-                as_read = error[:, self.voltages] - times(
-                    error[:, m:] * is_read[:, m:], to_inputs.swapaxes(1, 2)
-                )
-                self.error[found.steps] = np.where(is_read[:, self.voltages], as_read, np.nan)
-                self.objective[found.steps] = np.einsum("tm,tm->t", found.whitened, found.whitened)
+    def add(self, before: Guess, after: Guess, batches: Batches) -> None:
+        for steps in batches.blocks:
+            self.error[:, steps] = self.objective[:, steps] = np.inf
+            new = measure(self.states, self.noise, *after, steps, batches.is_shared)
+            old = measure(self.states, self.noise, *before, steps, batches.is_shared)
+            for side, found in enumerate((old, new)):
+                if found:
+                    self._add_errors(side, found)
+            if old and new:
+                self._add_gain(old, new)
 
+    def _add_errors(self, side: int, found: Misfit) -> None:
+        problem, m, error = self.problem, self.problem.n_outputs, found.error
+        is_read = problem.is_reading & ~problem.unread[found.steps] & ~self.states.outlier[found.steps]
+        to_inputs = found.sensitivity.to_inputs[:, self.voltages]
+        as_read = error[:, self.voltages] - times(error[:, m:] * is_read[:, m:], to_inputs.swapaxes(1, 2))
+        self.error[side, found.steps] = np.where(is_read[:, self.voltages], as_read, np.nan)
+        self.objective[side, found.steps] = np.einsum("tm,tm->t", found.whitened, found.whitened)
 
-def _validation(before: _Errors, after: _Errors, is_held_out: bool) -> Validation:
-    problem = after.states.problem
-    # A few steps that either cannot solve are bad data, and say nothing about the other.
-    solved = np.isfinite(before.objective + after.objective)
-    if solved.mean() < 0.9:
-        solved[:] = True
-    before.error[~solved] = after.error[~solved] = np.nan
-    return Validation(
-        problem.readings.time,
-        tuple(problem.channel(position) for position in after.voltages),
-        before.error,
-        after.error,
-        float(before.objective[solved].sum()),
-        float(after.objective[solved].sum()),
-        is_held_out,
-    )
+    def _add_gain(self, old: Misfit, new: Misfit) -> None:
+        misfit, m = np.zeros_like(new.misfit), self.problem.n_outputs
+        misfit[:, :m] = new.of_outputs
+        misfit[np.isin(new.steps, old.steps), :m] = old.of_outputs[np.isin(old.steps, new.steps)]
+        whitened = new.weighting.weigh(misfit)[0]
+        self.gain[new.steps] = np.sum(whitened**2 - new.whitened**2, axis=1)
+        self.difference[new.steps] = np.sum((whitened - new.whitened) ** 2, axis=1)
+        self.degrees[new.steps] = (new.weighting.leverage * new.weighting.variance) @ (
+            self.problem.role < Role.SUPPLY
+        )
+
+    def validation(
+        self, is_held_out: bool, is_unseen: Array | None = None, overdispersion: float = 1.0
+    ) -> Validation:
+        # A few steps that either cannot solve are bad data, and say nothing about the other.
+        solved = np.isfinite(self.objective.sum(axis=0))
+        counts = solved | (solved.mean() < 0.9)
+        self.error[:, ~counts] = np.nan
+        before, after = self.objective[:, counts].sum(axis=1)
+        tested = solved if is_unseen is None else solved & is_unseen
+        noise_level = self.objective[1, tested].sum() / max(self.degrees[tested].sum(), 1e-9)
+        gain = (
+            float(self.gain[tested].sum())
+            if np.isfinite(before + after)
+            else np.inf
+            if np.isfinite(after)
+            else -np.inf
+        )
+        return Validation(
+            self.problem.readings.time,
+            tuple(self.problem.label(position) for position in self.voltages),
+            self.error[0],
+            self.error[1],
+            float(before),
+            float(after),
+            is_held_out,
+            gain / overdispersion,
+            4 * noise_level * float(self.difference[tested].sum()) / overdispersion,
+        )

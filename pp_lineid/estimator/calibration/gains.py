@@ -1,30 +1,21 @@
-"""Learns how large the meters' fixed errors are, and finds the meters whose sign is reversed.
+"""Learns how large the meters' fixed errors are, from what the normal equations say of them with free lines."""
 
-Both come from the evidence that the normal equations hold about the gains, with the lines left free.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.problem import FAMILIES, Problem, Role
-from pp_lineid.estimator.solver.normal import Quadratic
-from pp_lineid.estimator.solver.posterior import Prior, marginal
+from pp_lineid.estimator.model.unknowns import Model
+from pp_lineid.estimator.solver.posterior import Prior, Quadratic, marginal
+from pp_lineid.thresholds import OFFSET_SIGMAS, TRANSFORMER_RATIO_STD
 
 # What a channel's fixed error may be once it stands out from those of the others.
-WIDE_STD = {
-    Role.VOLTAGE: 0.05,
-    Role.ANGLE: 1.0,
-    Role.FLOW: 0.3,
-    Role.CURRENT: 0.3,
-    Role.SUPPLY_ANGLE: 0.3,
-    Role.UNBALANCE: 0.02,
-}
-ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: 0.03, Role.UNBALANCE_ANGLE: 0.02}
-STANDS_OUT_SIGMAS = 4.5
-REVERSAL_EVIDENCE = 9.0  # log-likelihood; by chance it is reached once in 100,000 channels at worst
+WIDE_STD = {Role.VOLTAGE: 0.05, Role.ANGLE: 1.0, Role.UNBALANCE: 0.02}
+WIDE_STD |= dict.fromkeys((Role.FLOW, Role.CURRENT, Role.SUPPLY_ANGLE, Role.SHIFT), 0.3)
+ALWAYS_STD = {Role.GUESSED_POWER: 1.0, Role.TAP: TRANSFORMER_RATIO_STD, Role.UNBALANCE_ANGLE: 0.02}
+LOOSE_VOLTAGE_STD = 0.01  # next to free for the readings, yet it leaves a wrong ratio to its transformer
+EVIDENCE_STD = 1.0  # the widest prior of a line whose tangent still holds
 
 
 @dataclass(frozen=True)
@@ -38,17 +29,32 @@ def _by_role(problem: Problem, values: dict[Role, float]) -> Array:
     return np.array([values.get(role, 0.0) for role in Role])[problem.role]
 
 
-def first_gain_prior(problem: Problem, reading_std: float) -> GainPrior:
+def _of_class(problem: Problem) -> Array:
+    """Outputs within their class, and powers exact."""
     std = _by_role(problem, ALWAYS_STD)
-    std[problem.starts_free & (problem.role == Role.UNBALANCE)] = WIDE_STD[Role.UNBALANCE]
-    return GainPrior(np.where(problem.is_reading, reading_std, std), np.zeros(len(std), bool))
+    is_level = problem.is_additive & (problem.role == Role.GUESSED_POWER)
+    std[is_level] = np.sqrt(problem.variance[0, is_level])
+    std[problem.is_free & (problem.role == Role.UNBALANCE)] = WIDE_STD[Role.UNBALANCE]
+    return np.where(problem.role < Role.POWER, problem.class_std, std)
 
 
-def learn_gain_prior(problem: Problem, evidence: Quadratic, class_std: float) -> GainPrior:
+def loose_gain_prior(problem: Problem) -> GainPrior:
+    loose = WIDE_STD | {Role.VOLTAGE: LOOSE_VOLTAGE_STD, Role.FLOW: 0.0, Role.CURRENT: 0.0}
+    return GainPrior(
+        np.maximum(_of_class(problem), _by_role(problem, loose)), np.zeros(len(problem.role), bool)
+    )
+
+
+def about_gains(model: Model, quadratic: Quadratic, prior: Prior, channels: Array | slice) -> Quadratic:
+    """What the readings say about these channels' gains alone."""
+    prior = replace(prior, std=np.minimum(prior.std, EVIDENCE_STD))
+    return marginal(quadratic, prior, model.positions(model.blocks.gains)[channels])
+
+
+def learn_gain_prior(model: Model, quadratic: Quadratic, prior: Prior) -> GainPrior:
     """One spread for each family of channels, and a wide one for each channel that stands out."""
-    wide = _by_role(problem, WIDE_STD)
-    std = first_gain_prior(problem, 0.0).std
-    std[problem.has_role(Role.VOLTAGE, Role.ANGLE, Role.FLOW, Role.CURRENT)] = class_std
+    problem, evidence = model.problem, about_gains(model, quadratic, prior, slice(None))
+    wide, std = _by_role(problem, WIDE_STD), _of_class(problem)
     stands_out = _standing_out(evidence, std, wide)
     voltage_spread = floor = 0.0
     for attempt in range(2):
@@ -57,13 +63,13 @@ def learn_gain_prior(problem: Problem, evidence: Quadratic, class_std: float) ->
             members = np.flatnonzero(problem.has_role(*family) & ~stands_out)
             if not len(members):
                 continue
-            spread, is_sure = _spread(
-                marginal(evidence, Prior(std, np.zeros(len(std), bool)), members), class_std
-            )
+            own = marginal(evidence, Prior(std, np.zeros(len(std), bool)), members)
+            share, is_sure = _spread(own, problem.class_std[members])
             if family == (Role.VOLTAGE,):
-                voltage_spread = floor = spread * is_sure
+                floor = share * is_sure
+                voltage_spread = floor * float(np.sqrt(np.mean(problem.class_std[members] ** 2)))
             # Voltages cannot reveal an error that all power meters share, but it comes with their own.
-            std[members] = max(spread, floor) if Role.POWER in family else spread
+            std[members] = (max(share, floor) if Role.POWER in family else share) * problem.class_std[members]
         more = _standing_out(evidence, std, wide) & ~stands_out if attempt == 0 else stands_out & False
         if not more.any():
             break
@@ -71,12 +77,12 @@ def learn_gain_prior(problem: Problem, evidence: Quadratic, class_std: float) ->
     return GainPrior(std, stands_out, voltage_spread)
 
 
-def _spread(evidence: Quadratic, class_std: float) -> tuple[float, bool]:
-    """The posterior mean, if no fixed errors are as likely as some within the meters' class."""
-    information, directions = np.linalg.eigh(evidence.normal)
+def _spread(evidence: Quadratic, class_std: Array) -> tuple[float, bool]:
+    """The posterior mean as a share of the class, if no fixed errors are as likely as some; and whether it is sure."""
+    information, directions = np.linalg.eigh(evidence.normal * class_std * class_std[:, None])
     usable = information > 1e-12 * max(information[-1], 1e-300)
-    information, score = information[usable], (evidence.gradient @ directions)[usable]
-    variances = (class_std * np.geomspace(0.003, 3, 60))[:, None] ** 2
+    information, score = information[usable], (class_std * evidence.gradient @ directions)[usable]
+    variances = np.geomspace(0.003, 3, 60)[:, None] ** 2
     shrink = 1 + variances * information
     log_odds = np.sum(variances * score**2 / shrink - np.log(shrink), axis=1) / 2 - np.log(len(variances))
     top = max(log_odds.max(), 0.0)
@@ -107,33 +113,9 @@ def _standing_out(evidence: Quadratic, std: Array, wide: Array) -> Array:
         is_open &= own > 1e-9 * own.max()
         strength = np.where(is_open, extra * score**2 / (1 + extra * own), 0)
         best = int(strength.argmax())
-        if strength[best] < STANDS_OUT_SIGMAS**2:
+        if strength[best] < OFFSET_SIGMAS**2:
             break
         found[channels[best]], is_open[best] = True, False
         pull = information[:, best] * extra[best] / (1 + extra[best] * own[best])
         information, score = information - np.outer(pull, information[best]), score - pull * score[best]
     return found
-
-
-def reversed_channels(problem: Problem, evidence: Quadratic, class_std: float) -> Array:
-    """The channels whose sign the data would rather have the other way round."""
-    powers = np.flatnonzero(problem.has_role(Role.POWER, Role.FLOW))
-    if not len(powers):
-        return powers
-    std = first_gain_prior(problem, class_std).std
-    signs = marginal(evidence, Prior(std, np.zeros(len(std), bool)), powers)
-    turn = np.where(problem.role[powers] == Role.POWER, 2.0, -2.0)
-    moves = problem.sign_mistakes[:, powers] @ sparse.diags_array(turn)
-    pulls = moves @ signs.normal
-    cost, gradient = (moves * pulls).sum(axis=1) / 2, signs.gradient.copy()
-    flipped = np.zeros(len(powers), bool)
-    for _ in range(len(powers)):
-        pull = moves @ gradient
-        # A reversed sign is a gain of -1 and nothing else: a far larger pull has another cause.
-        benefit = np.where((pull < 4 * cost) & (abs(moves) @ flipped == 0), pull - cost, 0)
-        best = int(benefit.argmax())
-        if benefit[best] < REVERSAL_EVIDENCE:
-            break
-        flipped[moves[[best]].indices] = True
-        gradient -= pulls[best]
-    return powers[flipped]

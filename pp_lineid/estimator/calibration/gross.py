@@ -1,48 +1,57 @@
-"""Finds lines that are several times their record, which a narrow prior would smear over their neighbours."""
+"""Finds lines that are several times their record, which a narrow prior would smear over their neighbours.
+
+A bad joint in a phase raises R1 and R0. One in the neutral raises R0 alone, by three times its resistance.
+"""
 
 import numpy as np
 
 from pp_lineid.arrays import Array
-from pp_lineid.estimator.model.parameters import Parameters
-from pp_lineid.estimator.solver.normal import Quadratic
-from pp_lineid.estimator.solver.posterior import Limits, Prior, covariance, most_probable
+from pp_lineid.estimator.model.unknowns import Model
+from pp_lineid.estimator.solver.posterior import Prior, Quadratic, covariance, most_probable
+from pp_lineid.thresholds import GROSS_FACTORS, GROSS_NEUTRAL_FACTORS, GROSS_ODDS
 
-GROSS_FACTORS = (2.5, 15.0)
-GROSS_STD = 1.5  # of the log factor, once a line is known to be grossly wrong
-ODDS_AGAINST = 100.0
+GROSS_STD, GROSS_NEUTRAL_STD = 1.5, 3.0  # of the log factor, once a line is known to be grossly wrong
 MOST_GROSS_LINES = 12
+R0 = 2  # among the four factors of a section
 
 
 def allow_gross_errors(
-    quadratic: Quadratic, prior: Prior, start: Array, parameters: Parameters, limits: Limits | None
+    quadratic: Quadratic, prior: Prior, start: Array, model: Model
 ) -> tuple[Prior, Array, Array]:
     """Widen the prior of the likeliest gross line, solve again, and go on while there is one.
 
     Returns the prior, the unknowns and their scaled covariance.
     """
+    parameters, x = model.parameters, start
     leading = np.arange(parameters.n_groups) * parameters.per_group
-    x = start
+    kinds = [(leading, np.arange(parameters.n_factors), GROSS_FACTORS, GROSS_STD)]
+    if parameters.n_factors > R0:
+        kinds.append((leading + R0, np.arange(1), GROSS_NEUTRAL_FACTORS, GROSS_NEUTRAL_STD))
     for attempt in range(MOST_GROSS_LINES + 1):
-        x = most_probable(quadratic, prior, x, limits)
-        left = covariance(quadratic.normal, prior, x)
-        narrow = leading[(prior.std[leading] > 0) & (prior.std[leading] < GROSS_STD / 2)]
-        odds = _log_odds(x[narrow], prior.std[narrow], left.diagonal()[narrow])
-        if attempt == MOST_GROSS_LINES or odds.max(initial=-np.inf) < np.log(ODDS_AGAINST):
+        x = most_probable(quadratic, prior, x, model.limits)
+        left, best_odds, widened = covariance(quadratic.normal, prior, x), np.log(GROSS_ODDS), None
+        for weights, together, factors, std in kinds:
+            narrow = weights[(prior.std[weights] > 0) & (prior.std[weights] < std / 2)]
+            odds = _log_odds(x[narrow], prior.std[narrow], left.diagonal()[narrow], factors)
+            if odds.max(initial=-np.inf) > best_odds:
+                best_odds, own = odds.max(), narrow[odds.argmax()] + together
+                widened = prior.with_std(own, np.maximum(prior.std[own], std))
+        if attempt == MOST_GROSS_LINES or widened is None:
             break
-        prior = prior.with_std(narrow[odds.argmax()] + np.arange(parameters.n_factors), GROSS_STD)
+        prior = widened
     return prior, x, left
 
 
-def _log_odds(factor: Array, std: Array, share_left: Array) -> Array:
+def _log_odds(factor: Array, std: Array, share_left: Array, gross_factors: tuple[float, float]) -> Array:
     """For a gross error against the usual doubt, from the data without each line's own prior."""
     share_left = np.clip(share_left, 1e-300, 1 - 1e-9)
     spread = std * factor * np.sqrt(share_left / (1 - share_left))
     mean = factor * (1 + np.log(factor) * share_left / (1 - share_left))
-    log_factor = np.linspace(-3, 3, 241)[:, None]
+    log_factor = np.arange(-3, np.log(gross_factors[1]) + 0.3, 0.025)[:, None]
     # No sharper than the grid; that changes nothing where the data are so precise.
     likelihood = -0.5 * ((np.exp(log_factor) - mean) / np.maximum(spread, 0.03 * np.abs(mean))) ** 2
     usual = -0.5 * (log_factor / std) ** 2
-    is_gross = (log_factor >= np.log(GROSS_FACTORS[0])) & (log_factor <= np.log(GROSS_FACTORS[1]))
+    is_gross = (log_factor >= np.log(gross_factors[0])) & (log_factor <= np.log(gross_factors[1]))
     gross = np.where(is_gross, 0.0, -np.inf)
     return _log_mean(likelihood, gross) - _log_mean(likelihood, usual)
 

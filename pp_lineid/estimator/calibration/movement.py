@@ -1,60 +1,63 @@
 """Decides whether a tap, or a supply's angle or unbalance, moves from step to step.
 
-Holding one that moves would bend the lines, and freeing one that does not would waste readings. So each is
-free in the first pass, is held if it hardly moved, and is freed again if the residuals then ask for it.
+Holding one that moves would bend the lines, and freeing one that does not would waste readings. So all are
+free at first. On the residuals of that fit all are then held, and freed again one by one, as long as one
+explains clearly more than its share of the misfit, and more than any single meter would.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from pp_lineid.arrays import Array
-from pp_lineid.estimator.calibration.noise import noise_ratios, stands_out, voltage_misfit
+from pp_lineid.arrays import Array, without
+from pp_lineid import thresholds
+from pp_lineid.estimator.calibration.noise import is_clearly_above
+from pp_lineid.estimator.calibration.residuals import Residuals
+from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.problem import Role
-from pp_lineid.estimator.solver.normal import Sums
-from pp_lineid.estimator.solver.states import States
 
 TRIAL_SPREAD_PU = 0.03
-NOTABLE_MOVEMENT_PU = 0.003  # half the smallest usual tap step
+NOISY_METERS = 4  # that may be set aside on the way
 
 
-def start_trial(states: States) -> None:
-    states.free(_optional(states), TRIAL_SPREAD_PU)
+def on_trial(noise: Noise) -> Noise:
+    return replace(noise.with_moving(noise.problem.is_optional, TRIAL_SPREAD_PU), is_on_trial=True)
 
 
-def end_trial(states: States, sums: Sums) -> None:
-    moves = _movement_variance(states, sums, 1.5) > NOTABLE_MOVEMENT_PU**2
-    is_unbalance = _optional(states) & (states.problem.role == Role.UNBALANCE)
-    level = np.abs(states.inputs[:, is_unbalance[states.problem.n_outputs :]].mean(axis=0))
-    # The parts of an unbalance move together, and a large one is never steady.
-    moves[is_unbalance] = moves[is_unbalance].any() or level.max(initial=0.0) > NOTABLE_MOVEMENT_PU
-    states.hold(_optional(states) & ~moves)
-    states.free(_optional(states) & moves)
+def learn_movement(residuals: Residuals, noise: Noise) -> Noise:
+    problem, n_steps = noise.problem, len(residuals.steps)
+    moving, voltages = np.zeros(len(problem.role), bool), problem.role == Role.VOLTAGE
+    scale, is_open = noise.scale.copy(), problem.is_optional.copy()
+    for _ in range(np.count_nonzero(problem.is_optional) + NOISY_METERS):
+        found = residuals.under(replace(noise, scale=scale).with_moving(moving))
+        degrees = np.sum(found.leverage * found.variance * (problem.role < Role.SUPPLY))
+        rest = (
+            np.maximum((found.chi_square - found.ratio) / max(degrees - 1, 1e-9), 1.0)
+            if degrees > 1.5
+            else 1.0
+        )
+        is_seen = found.leverage > 1e-6 * np.median(found.leverage[voltages])
+        asks = is_clearly_above(found.ratio / rest, np.array(n_steps), thresholds.MOVING_VARIANCE_RATIO)
+        if not (asks := asks & is_open & ~moving & is_seen).any():
+            break
+        best = int(np.where(asks, found.ratio, 0).argmax())
+        meter = int(np.where(found.degrees > 0.01 * n_steps, found.ratio, 0)[: problem.n_outputs].argmax())
+        is_notable = found.ratio[best] / found.leverage[best] > thresholds.NOTABLE_MOVEMENT_PU**2
+        if found.ratio[best] < (0.8 if is_notable else 1.1) * found.ratio[meter]:
+            scale[meter] *= found.ratio[meter]
+            continue
+        if noise.is_on_trial and not is_notable and _follows_the_load(residuals, found.mixing, best):
+            is_open[best] = False  # lines that its freedom left vague may be the cause. Holding it will tell
+            continue
+        moving[best] = True
+        if problem.role[best] == Role.UNBALANCE:  # its parts move together
+            moving |= problem.is_optional & (problem.role == Role.UNBALANCE)
+    return noise.with_moving(moving)
 
 
-def review_movement(states: States, sums: Sums, may_hold: bool) -> bool:
-    """For a settled fit. Says whether anything changed."""
-    problem, ratio, is_free = states.problem, noise_ratios(sums), states.extra_variance > 0
-    is_seen = sums.leverage > 1e-3 * np.median(sums.leverage[problem.role == Role.VOLTAGE])
-    moves = _optional(states) & ~is_free & is_seen & stands_out(sums, voltage_misfit(states, sums), 1.5)
-    moves &= ratio > 0.8 * ratio[: problem.n_outputs].max()  # else it is one meter's fault
-    if moves.any():
-        moves &= ratio > 0.5 * ratio[moves].max()
-        if Role.UNBALANCE in problem.role[moves]:  # its parts move together
-            moves |= problem.role == Role.UNBALANCE
-        states.free(moves)
+def _follows_the_load(residuals: Residuals, mixing: Array, channel: int) -> bool:
+    powers = residuals.inputs[:, residuals.problem.is_power]
+    if len(powers) < 2 * powers.shape[1]:
         return True
-    rests = _optional(states) & is_free & (_movement_variance(states, sums, 1.3) < 0) & may_hold
-    states.hold(rests)
-    return bool(rests.any())
-
-
-def _optional(states: States) -> Array:
-    return (states.problem.role > Role.SUPPLY) & ~states.always_free
-
-
-def _movement_variance(states: States, sums: Sums, margin: float) -> Array:
-    """By channel: how much more its fitted value varies than noise alone would make it."""
-    m, solved = states.problem.n_outputs, ~np.isnan(sums.supply_power[:, 0])
-    inputs, excess = np.flatnonzero(_optional(states)[m:]), np.zeros(len(states.problem.role))
-    noise = np.median(sums.input_variance[:, inputs][solved], axis=0) * voltage_misfit(states, sums)
-    excess[m + inputs] = states.inputs[:, inputs][solved].var(axis=0) - margin * noise
-    return excess
+    score = residuals.misfit @ (mixing[:, : residuals.problem.n_outputs].T @ mixing[:, channel])
+    return bool(np.var(without(score, powers)) < 0.5 * (1 - powers.shape[1] / len(powers)) * np.var(score))

@@ -1,1 +1,1 @@
-"""What is wrong beyond the impedances."""
+"""What is wrong beyond the impedances: a survey of the residuals, and one module for each hypothesis."""

@@ -33,6 +33,10 @@ class Circuit:
     def n_blocks(self) -> int:
         return self.n_nodes + len(self.branches) + len(self.grid.supply_node)
 
+    @property
+    def is_radial(self) -> bool:
+        return len(self.branches) + len(self.grid.supply_node) <= self.n_nodes
+
     def branch_block(self, branch: Array | int) -> Array:
         return self.n_nodes + np.asarray(branch)
 
@@ -52,13 +56,13 @@ def reduce_grid(
     pinned[branches.ends[[branch for branch, _ in metered_ends]]] = True
 
     carries_load = np.ones(len(branches), bool)
-    carries_load[[branch for branch, _ in _dead_ends(branches.ends, anchored)]] = False
+    carries_load[[branch for branch, _ in dead_ends(branches.ends, anchored)]] = False
     section = np.full(len(branches), -1)
     section[carries_load] = _runs(branches.ends[carries_load], anchored)[0]
 
     node_y = shunt[:, None, None] * np.eye(k)
     kept = np.ones(len(branches), bool)
-    for branch, end in _dead_ends(branches.ends, pinned):
+    for branch, end in dead_ends(branches.ends, pinned):
         kept[branch] = False
         beyond = node_y[branches.ends[branch, end]] + branches.y[branch, end]
         if beyond.any():
@@ -91,7 +95,7 @@ def reduce_grid(
     )
 
 
-def _dead_ends(ends: Array, anchored: Array) -> list[tuple[int, int]]:
+def dead_ends(ends: Array, anchored: Array) -> list[tuple[int, int]]:
     """Branches that lead to nothing, each with its far end, from the tips inwards."""
     degree = np.bincount(ends.ravel(), minlength=len(anchored))
     # At a node with one branch left, the sum of its branches' numbers is that branch.

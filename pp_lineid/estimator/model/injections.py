@@ -9,7 +9,7 @@ import numpy as np
 from pp_lineid.arrays import PHASES, Array
 from pp_lineid.findings import Finding
 from pp_lineid.grid.model import Customer, Grid
-from pp_lineid.readings.model import Channel, Meter, Readings
+from pp_lineid.readings.model import PAIRS, Channel, Meter, Readings
 
 
 class Injection(NamedTuple):
@@ -25,6 +25,8 @@ class Injection(NamedTuple):
     generation_rating: float
     controls_voltage: bool  # its Q has nothing to do with its P
     meter: Meter | None = None
+    split_of: int = -1  # the total that it moves onto one phase, and off the others
+    share_of_total: float = 0.0  # which that phase is expected to have
 
 
 class Balance(NamedTuple):
@@ -54,9 +56,12 @@ class _Finder:
         self.phases = [""] if grid.conductors == 1 else list(PHASES)
         self.found = Injections(grid.shunt.copy())
         self.powers: dict[Meter, dict[tuple[str, str], int]] = defaultdict(dict)
+        self.repeats: dict[Meter, list[int]] = defaultdict(list)  # what a second meter reads again
         for column, channel in enumerate(readings.channels):
             if channel.kind in ("p", "q") and not channel.side:
-                self.powers[channel.meter][channel.kind, channel.phase] = column
+                # The power between two phases is that of a delta's leg, which has the name of the first.
+                if self.powers[channel.meter].setdefault((channel.kind, channel.phase[:1]), column) != column:
+                    self.repeats[channel.meter].append(column)
         at_bus: dict[int, list[Customer]] = {m.element: [] for m in self.powers if m.element_type == "bus"}
         for customer in grid.customers:
             at_bus.setdefault(customer.bus, []).append(customer)
@@ -69,7 +74,8 @@ class _Finder:
         metered = [c for c in customers if not c.is_supply and Meter(*c[:2]) in self.powers]
         others = [c for c in customers if not c.is_supply and c not in metered]
         if bus_meter in self.powers and not supplies and not metered:
-            self._add_metered(bus_meter, bus, others, sign=1, is_delta=False)
+            is_total = not any(phase for _, phase in self.powers[bus_meter])
+            self._add_metered(bus_meter, bus, others, 1, is_total and any(c.is_delta for c in others))
             return
         for customer in metered:
             self._add_metered(Meter(*customer[:2]), bus, [customer], customer.sign, customer.is_delta)
@@ -122,19 +128,33 @@ class _Finder:
         read = [
             n for n, phase in enumerate(self.phases) if ("p", phase) in columns or ("q", phase) in columns
         ]
-        connected = self._connected(customers)
-        if not read:  # totals only: spread them as the net's own powers are spread
-            rating = sum((np.array(customer.rating) for customer in customers), np.zeros(3))
-            share = rating / rating.sum() if rating.any() else np.full(3, 1 / 3)
-            self._append(bus, share, customers, is_delta, meter, "", sign)
-            return
-        is_single_phase_meter = len(read) == 1 and len(customers) == 1
-        explained = is_single_phase_meter or len(connected) <= len(read) or not customers
-        for conductor in read if explained else sorted({*read, *connected}):
-            share = np.eye(len(self.phases))[conductor]
-            self._append(bus, share, customers, is_delta, meter, self.phases[conductor], sign)
-        if self.grid.conductors > 1:
-            self._add_balances(meter, first, sign, supply=-1, supply_sign=0, only_totals=True)
+        connected, checks = self._connected(customers), list(self.repeats[meter])
+        is_delta |= any(self.readings.channels[column].phase in PAIRS for column in columns.values())
+        if read:
+            is_single_phase_meter = len(read) == 1 and sum(c.sign > 0 for c in customers) <= 1
+            explained = is_single_phase_meter or len(connected) <= len(read) or not customers
+            for conductor in read if explained else sorted({*read, *connected}):
+                share = np.eye(len(self.phases))[conductor]
+                self._append(bus, share, customers, is_delta, meter, self.phases[conductor], sign)
+            checks += [column for (_, phase), column in columns.items() if not phase and len(self.phases) > 1]
+        else:
+            self._add_total(meter, bus, customers, sign, is_delta)
+        for column in checks:
+            self._add_balance(column, first, sign, supply=-1, supply_sign=0)
+
+    def _add_total(
+        self, meter: Meter, bus: int, customers: list[Customer], sign: int, is_delta: bool
+    ) -> None:
+        """It is expected to spread as the net's own powers do. What each phase has beyond that is unknown."""
+        rating = sum((np.array(customer.rating) for customer in customers), np.zeros(3))
+        share, total = (
+            rating / rating.sum() if rating.any() else np.full(3, 1 / 3),
+            len(self.found.injections),
+        )
+        self._append(bus, share, customers, is_delta, meter, "", sign)
+        for n in np.flatnonzero(share) if np.count_nonzero(share) > 1 else ():
+            split = self.found.injections[total]._replace(p_column=-1, q_column=-1, split_of=total)
+            self.found.injections.append(split._replace(share=np.eye(3)[n] - share, share_of_total=share[n]))
 
     def _connected(self, customers: list[Customer]) -> list[int]:
         used = {n for c in customers for n in range(3) if c.rating[n] or not any(c.rating)}
@@ -173,23 +193,24 @@ class _Finder:
             )
         )
 
-    def _add_balances(
-        self, meter: Meter, first: int, sign: int, supply: int, supply_sign: int, only_totals: bool = False
-    ) -> None:
-        """The meter's readings check the injections from position `first` on."""
-        for (_, phase), column in self.powers.get(meter, {}).items():
-            if phase and only_totals:
-                continue
-            terms = {
-                position: sign * self._seen_on(self.readings.channels[column], injection)
-                for position, injection in enumerate(self.found.injections[first:], first)
-            }
-            self.found.balances.append(Balance(column, terms, supply, supply_sign))
+    def _add_balances(self, meter: Meter, first: int, sign: int, supply: int, supply_sign: int) -> None:
+        for column in (*self.powers.get(meter, {}).values(), *self.repeats[meter]):
+            self._add_balance(column, first, sign, supply, supply_sign)
+
+    def _add_balance(self, column: int, first: int, sign: int, supply: int, supply_sign: int) -> None:
+        """The reading checks the injections from position `first` on."""
+        terms = {
+            position: sign * self._seen_on(self.readings.channels[column], injection)
+            for position, injection in enumerate(self.found.injections[first:], first)
+        }
+        self.found.balances.append(Balance(column, terms, supply, supply_sign))
 
     def _seen_on(self, channel: Channel, injection: Injection) -> float:
         if not channel.phase:
-            return 1.0
-        conductor = PHASES.index(channel.phase)
-        if injection.is_delta:  # roughly: each of the two legs at this phase gives half
+            return float(injection.share.sum())
+        conductor = PHASES.index(channel.phase[0])
+        if (
+            injection.is_delta and channel.phase not in PAIRS
+        ):  # roughly: each of the two legs at this phase gives half
             return float(injection.share[conductor] + injection.share[conductor - 1]) / 2
         return float(injection.share[conductor])

@@ -16,10 +16,13 @@ from pp_lineid.estimator.model.circuit import Circuit
 from pp_lineid.estimator.model.problem import Problem, Role
 
 
+FAR_FROM_IDLE_PU = 0.2
+
+
 class Impedances(NamedTuple):
     z_ohm: Array  # (lines, k, k)
     charging_factor: Array | float = 1.0  # by line
-    doubt: Array | float = 0.0  # by branch: how much of `Branches.z_doubt` to add
+    added_z: Array | float = 0.0  # (branches, k, k), in pu: what a transformer has beyond its record
 
 
 class Flow(NamedTuple):
@@ -43,10 +46,21 @@ class Sensitivity(NamedTuple):
     to_sites: Array  # complex: a term e on the right of a site's equation moves the output by Re(this e)
 
 
+def is_far_from_idle(no_load: Array) -> bool:
+    """Whether charging or shunts take the net without load so far from its working voltages that a load flow
+    from there may end at another solution, as in transmission grids."""
+    size = np.abs(no_load[:1])
+    size = np.where(size > 1.5, size / np.sqrt(3), size)  # a delta's legs
+    return bool(np.abs(size - 1).max(initial=0.0) > FAR_FROM_IDLE_PU)
+
+
 class Network:
-    def __init__(self, problem: Problem, impedances: Impedances, sites: Array | None = None) -> None:
-        """`sites` are the unknowns whose equations hold parameters."""
-        self.problem, self.ports = problem, problem.ports
+    def __init__(
+        self, problem: Problem, impedances: Impedances, sites: Array | None = None, basis: Array | None = None
+    ) -> None:
+        """`sites` are the unknowns whose equations hold parameters. Each k of them are taken in `basis`."""
+        self.problem, self.ports, k = problem, problem.ports, problem.circuit.k
+        self.basis = np.eye(k) if basis is None else basis
         try:
             self.lu = splu(_system_matrix(problem.circuit, impedances), relax=1, panel_size=1)
         except RuntimeError:
@@ -58,13 +72,17 @@ class Network:
         self.probe_per_source = problem.probes @ self.unknown_per_source
         self.sensed_per_source = self.probe_per_source[self.ports.sense]
         sites = np.zeros(0, int) if sites is None else sites
-        self.site_per_source = self.unknown_per_source[sites]
+        by_site = self.unknown_per_source[sites].reshape(-1, k, len(self.ports.sense))
+        self.site_per_source = (np.linalg.inv(self.basis) @ by_site).reshape(
+            len(sites), len(self.ports.sense)
+        )
         self.probe_per_site = self.response(problem.probes, sites)
 
     def response(self, probes: sparse.csr_array, sites: Array) -> Array:
         if not len(sites):
             return np.zeros((probes.shape[0], 0), complex)
-        return self.lu.solve(probes.T.toarray(), trans="T")[sites].T
+        by_site = self.lu.solve(probes.T.toarray(), trans="T")[sites].T.reshape(-1, len(self.basis))
+        return (by_site @ self.basis).reshape(-1, len(sites))
 
     def sources(self, setpoint: Array, sensed: Array) -> Array:
         loads, taps = self._port_ranges()
@@ -82,6 +100,10 @@ class Network:
         setpoint = self.setpoints(inputs)
         n_driven = self.ports.n_loads + self.ports.n_taps
         no_load = setpoint[:, n_driven:] @ self.sensed_per_source[:, n_driven:].T
+        if is_far_from_idle(no_load[:, : self.ports.n_loads]):
+            first = self._as_admittances(setpoint, no_load) if start is None else start.copy()
+            source, converged = self._newton(setpoint, first, tolerance_pu)
+            return Flow(setpoint, source, source @ self.probe_per_source.T), converged
         sensed = no_load if start is None else start @ self.sensed_per_source.T
         change = last = np.inf
         with np.errstate(all="ignore"):
@@ -97,12 +119,18 @@ class Network:
             converged = moved * rest <= tolerance_pu
             if not converged.all():
                 hard = np.flatnonzero(~converged)
-                source[hard], converged[hard] = self._newton(setpoint[hard], no_load[hard], tolerance_pu)
+                source[hard], converged[hard] = self._newton(setpoint[hard], self.sources(setpoint[hard], no_load[hard]), tolerance_pu)
         return Flow(setpoint, source, source @ self.probe_per_source.T), converged
 
-    def _newton(self, setpoint: Array, no_load: Array, tolerance_pu: float) -> tuple[Array, Array]:
-        """For heavily loaded steps, where the fixed point is slow or repels."""
-        source = self.sources(setpoint, no_load)
+    def _as_admittances(self, setpoint: Array, no_load: Array) -> Array:
+        """The sources if each load were the admittance that it has at 1 pu. That is near the usual solution."""
+        loads, source = self._port_ranges()[0], self.sources(setpoint, no_load)
+        loop = np.eye(loads.stop) - self.sensed_per_source[loads, loads] * setpoint[:, None, loads].conj()
+        source[:, loads] = setpoint[:, loads].conj() * np.linalg.solve(loop, no_load[:, loads, None])[..., 0]
+        return source
+
+    def _newton(self, setpoint: Array, source: Array, tolerance_pu: float) -> tuple[Array, Array]:
+        """For heavily loaded steps, where the fixed point is slow or repels. `source` is changed in place."""
         converged = np.zeros(len(source), bool)
         failures = 0
         for step in range(len(source)):
@@ -189,11 +217,7 @@ def _system_matrix(circuit: Circuit, impedances: Impedances) -> sparse.csc_array
     branch = circuit.branch_of_line[live]
     line_z = impedances.z_ohm[live] / grid.lines.ohm_per_pu[live, None, None]
     line_y = (np.reshape(impedances.charging_factor, (-1, 1, 1)) * circuit.line_y)[live]
-    z = (
-        branches.z
-        + np.reshape(impedances.doubt, (-1, 1, 1)) * branches.z_doubt
-        + sum_by(branch, line_z, len(branches))
-    )
+    z = branches.z + impedances.added_z + sum_by(branch, line_z, len(branches))
     y = branches.y + sum_by(branch, line_y, len(branches))[:, None]
 
     nodes, (start, end) = np.arange(circuit.n_nodes), branches.ends.T

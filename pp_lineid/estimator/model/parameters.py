@@ -1,17 +1,21 @@
 """The unknown impedances as weights on fixed matrices, so that the circuit's equations are linear in them."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from pp_lineid.arrays import Array, from_sequences, positive_sequence, sum_by, zero_sequence
+from pp_lineid import thresholds
+from pp_lineid.arrays import SEQUENCES, Array, from_sequences, positive_sequence, sum_by, zero_sequence
 from pp_lineid.estimator.model.circuit import Circuit
 from pp_lineid.estimator.model.network import Impedances
 
 NO_TRUST_STD = 3.0  # of the log factor: twenty times off is one deviation
 UNRECORDED_SHARE, UNRECORDED_STD = 0.2, 1.5  # stands in for an R or X that is recorded as zero
 ASYMMETRY_SHARE = 1 / 3  # of the doubt about the record: how far the phases of one line may differ
-DOUBT_STD = 0.7
+DOUBT_STD = 0.7  # of the way from a nameplate's zero sequence to that of pandapower's model
 # Two patterns that span the ways in which three values can differ from their mean.
 DEVIATIONS = np.array([[1, -1, 0], [1, 1, -2]]) / np.sqrt([[2], [6]])
 PAIRS = 1 - np.eye(3)
@@ -39,13 +43,33 @@ class Slots:
     sites: Array  # the unknowns of all such blocks
     block: Array  # which k of `sites`
     weight: Array
-    matrix: Array  # (slots, k, k)
+    matrix: Array  # (slots, k, k), in `basis`
+    basis: Array  # the sequences, where they make every matrix diagonal, and else the phases
+    n_weights: int
+
+    @cached_property
+    def entries(self) -> sparse.csc_array:
+        """By weight, and by site, i, j and part: what multiplies the real and the imaginary part of a term."""
+        parts = self.matrix.conj().reshape(len(self.block), len(self.basis) ** 2).view(float)
+        slot, part = np.nonzero(parts)
+        shape = (self.n_weights, len(self.sites) * 2 * len(self.basis))
+        columns = self.block[slot] * parts.shape[1] + part
+        return sparse.csc_array((parts[slot, part], (self.weight[slot], columns)), shape=shape)
+
+
+class TransformerErrors(NamedTuple):
+    """Each weight adds its matrix to a branch, so that a wrong nameplate does not end up in the first cable."""
+
+    branch: Array
+    matrix: Array
+    prior_std: Array
+    names: list[str]
 
 
 @dataclass(frozen=True)
 class Parameters:
     """Lines of a group share their weights: factors first, then linear terms. Weights are by group, and
-    end with one for each transformer whose zero sequence is in doubt."""
+    end with those of the transformers."""
 
     circuit: Circuit
     group: Array  # by line; -1 if it is not estimated
@@ -53,7 +77,7 @@ class Parameters:
     held_ohm: Array  # (lines, k, k): what no weight multiplies
     n_factors: int
     scales_charging: bool
-    doubtful: Array  # branches
+    transformers: TransformerErrors
     prior_std: Array  # by weight; of the logarithm, for factors
 
     @property
@@ -65,21 +89,26 @@ class Parameters:
         return int(self.group.max(initial=-1)) + 1
 
     @property
+    def n_line_weights(self) -> int:
+        return self.n_groups * self.per_group
+
+    @property
     def is_factor(self) -> Array:
         of_groups = np.tile(np.arange(self.per_group) < self.n_factors, self.n_groups)
-        return np.concatenate([of_groups, np.zeros(len(self.doubtful), bool)])
+        return np.concatenate([of_groups, np.zeros(len(self.transformers.branch), bool)])
 
     def by_group(self, values: Array) -> Array:
         """A view of the lines' part of an array by weight, as (groups, weights of a group)."""
-        return values[: self.n_groups * self.per_group].reshape(self.n_groups, self.per_group)
+        return values[: self.n_line_weights].reshape(self.n_groups, self.per_group)
 
     def impedances(self, weights: Array) -> Impedances:
         of_line = np.vstack([self.by_group(weights), np.zeros(self.per_group)])[self.group]
         z_ohm = self.held_ohm + np.einsum("lw,lwij->lij", of_line, self.basis_ohm)
         charging = np.where(self.group >= 0, of_line[:, 0], 1.0) if self.scales_charging else 1.0
-        doubt = np.zeros(len(self.circuit.branches))
-        doubt[self.doubtful] = weights[self.n_groups * self.per_group :][: len(self.doubtful)]
-        return Impedances(z_ohm, charging, doubt)
+        added = weights[self.n_line_weights : len(self.prior_std), None, None] * self.transformers.matrix
+        return Impedances(
+            z_ohm, charging, sum_by(self.transformers.branch, added, len(self.circuit.branches))
+        )
 
     def slots(self) -> Slots:
         circuit, k = self.circuit, self.circuit.k
@@ -91,13 +120,56 @@ class Parameters:
             charged = circuit.line_y[lines].any(axis=(1, 2))
             for nodes in circuit.branches.ends[branch[charged]].T:
                 parts.append((nodes, first[charged], circuit.line_y[lines[charged]]))
-        last = self.n_groups * self.per_group + np.arange(len(self.doubtful))
-        parts.append((circuit.branch_block(self.doubtful), last, circuit.branches.z_doubt[self.doubtful]))
+        last = np.arange(self.n_line_weights, len(self.prior_std))
+        parts.append((circuit.branch_block(self.transformers.branch), last, self.transformers.matrix))
         block, weight, matrix = (np.concatenate(column) for column in zip(*parts, strict=True))
         keys, slot = np.unique(weight * circuit.n_blocks + block, return_inverse=True)
         blocks, position = np.unique(keys % circuit.n_blocks, return_inverse=True)
         sites = (blocks[:, None] * k + np.arange(k)).ravel()
-        return Slots(sites, position, keys // circuit.n_blocks, sum_by(slot, matrix, len(keys)))
+        matrix, frame = _in_sequences(sum_by(slot, matrix, len(keys)))
+        return Slots(sites, position, keys // circuit.n_blocks, matrix, frame, len(self.prior_std))
+
+
+def _in_sequences(matrix: Array) -> tuple[Array, Array]:
+    """Transposed matrices have three entries there in place of nine. Others stay as they are."""
+    unit = np.eye(matrix.shape[-1])
+    if len(unit) == 3:
+        turned = np.linalg.inv(SEQUENCES) @ matrix @ SEQUENCES
+        turned[np.abs(turned) < 1e-12 * np.abs(turned).max(axis=(1, 2), keepdims=True, initial=0.0)] = 0
+        if not (turned * (1 - unit)).any():
+            return turned, SEQUENCES
+    return matrix, unit
+
+
+def _transformer_errors(circuit: Circuit) -> TransformerErrors:
+    branches = circuit.branches
+    doubtful, every = (
+        np.flatnonzero(branches.z_doubt.any(axis=(1, 2))),
+        np.flatnonzero(branches.is_transformer),
+    )
+    parts = (
+        (doubtful, branches.z_doubt[doubtful], DOUBT_STD, ""),
+        (every, branches.z[every].real + 0j, thresholds.TRANSFORMER_R_STD, " R"),
+        (every, 1j * branches.z[every].imag, thresholds.TRANSFORMER_X_STD, " X"),
+    )
+    winding = {
+        b: np.count_nonzero(
+            branches.element_type[:b][branches.element[:b] == branches.element[b]] == "trafo3w"
+        )
+        for b in every
+    }
+    return TransformerErrors(
+        np.concatenate([own for own, *_ in parts]),
+        np.concatenate([matrix for _, matrix, *_ in parts]),
+        np.concatenate([np.full(len(own), std) for own, _, std, _ in parts]),
+        [
+            f"trafo {branches.element[b]}{part}"
+            if branches.element_type[b] == "trafo"
+            else f"trafo3w {branches.element[b]}{part} {winding[b]}"
+            for own, _, _, part in parts
+            for b in own
+        ],
+    )
 
 
 def make_parameters(circuit: Circuit, params: str, prior_std: Array, constraints: Constraints) -> Parameters:
@@ -116,7 +188,7 @@ def make_parameters(circuit: Circuit, params: str, prior_std: Array, constraints
         group_std[:, None], UNRECORDED_STD * (sum_by(group + 1, 1 * unrecorded, n_groups + 1)[1:] > 0)
     )
     asymmetry_std = np.repeat(ASYMMETRY_SHARE * np.minimum(group_std, 0.6)[:, None], len(asymmetries), axis=1)
-    doubtful = np.flatnonzero(circuit.branches.z_doubt.any(axis=(1, 2)))
+    transformers = _transformer_errors(circuit)
     return Parameters(
         circuit,
         group,
@@ -124,8 +196,8 @@ def make_parameters(circuit: Circuit, params: str, prior_std: Array, constraints
         np.where(estimated[:, None, None], held, lines.z_ohm),
         len(factors),
         params == "length",
-        doubtful,
-        np.concatenate([np.hstack([factor_std, asymmetry_std]).ravel(), np.full(len(doubtful), DOUBT_STD)]),
+        transformers,
+        np.concatenate([np.hstack([factor_std, asymmetry_std]).ravel(), transformers.prior_std]),
     )
 
 
@@ -154,8 +226,8 @@ def _basis(
         return [z], [], np.zeros_like(z), np.zeros((len(z), 1), bool)
     z1 = positive_sequence(z)
     parts = [z1.real, z1.imag]
-    unrecorded = np.column_stack([part <= 0 for part in parts])
-    r1, x1 = (np.where(part > 0, part, UNRECORDED_SHARE * np.abs(z1)) for part in parts)
+    unrecorded = np.column_stack([part == 0 for part in parts])
+    r1, x1 = (np.where(part != 0, part, UNRECORDED_SHARE * np.abs(z1)) for part in parts)
     if z.shape[-1] == 1:
         return [r1[:, None, None] + 0j, 1j * x1[:, None, None]], [], np.zeros_like(z), unrecorded
 

@@ -4,9 +4,12 @@ Everything uncertain is a *channel*. Inputs (powers, supply voltages, taps) driv
 (voltages, flows) follow from it. Arrays by channel list the outputs first.
 """
 
+from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,14 +32,25 @@ class Role(IntEnum):
     UNBALANCE = 8
     TAP = 9
     UNBALANCE_ANGLE = 10
+    SHIFT = 11  # of a transformer's angle
 
 
-# Supplies and taps follow the load, so any realistic spread would pass for knowledge about the lines next to
-# them. Magnitudes hardly see the angles between the phases, whose narrow spread keeps them from drifting.
-SPREAD_WHEN_FREE = dict.fromkeys((Role.SUPPLY, Role.SUPPLY_ANGLE, Role.TAP), 10.0)
-SPREAD_WHEN_FREE |= {Role.UNBALANCE: 0.02, Role.UNBALANCE_ANGLE: 0.003}
-FAMILIES = ((Role.VOLTAGE,), (Role.ANGLE,), (Role.POWER, Role.FLOW, Role.CURRENT))  # of like noise
+FAMILIES = ((Role.VOLTAGE,), (Role.ANGLE,), (Role.POWER, Role.FLOW, Role.CURRENT))  # of like errors
 SMALLEST_STD_PU = 1e-8  # below this, rounding in the load flow is the noise
+
+
+class Source(NamedTuple):
+    """Where a channel's values come from."""
+
+    role: Role
+    owner: tuple[str, int]
+    column: int = -1  # in the readings
+    to_pu: float = 1.0
+    injection: int = -1
+    is_reactive: bool = False
+    is_split: bool = False  # it moves a total power between the phases
+    recorded: float = 0.0
+    is_free: bool = False  # it answers the grid, so that no spread can be learnt for it
 
 
 @dataclass(frozen=True)
@@ -55,7 +69,7 @@ class Ports:
 
 @dataclass(frozen=True)
 class Outputs:
-    """An output is |a|, angle(a), or Re(scale a conj(b)) plus some inputs, where a and b are probes."""
+    """The fields of each `meters.Output`."""
 
     a: Array
     b: Array
@@ -63,7 +77,7 @@ class Outputs:
     feed: sparse.csr_array  # (outputs, inputs)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
     readings: Readings
     circuit: Circuit
@@ -71,10 +85,7 @@ class Problem:
     ports: Ports
     outputs: Outputs
     supply_probes: Array  # (supplies, 2): positive-sequence voltage and current
-    role: Array
-    column: Array  # in `readings`, or -1
-    starts_free: Array  # other supply and tap inputs are held until the readings show that they move
-    owner: list[tuple[str, int]]  # the element that each channel belongs to
+    sources: tuple[Source, ...]  # by channel
     value: Array  # (steps, channels) in pu; for an input that was not read, what is expected
     variance: Array
     unread: Array  # (steps, channels): a gap, or a power without a meter
@@ -84,9 +95,73 @@ class Problem:
     def n_outputs(self) -> int:
         return len(self.outputs.a)
 
-    @property
+    @cached_property
+    def role(self) -> Array:
+        return np.array([source.role for source in self.sources])
+
+    @cached_property
+    def column(self) -> Array:
+        return np.array([source.column for source in self.sources])
+
+    @cached_property
     def is_reading(self) -> Array:
         return self.column >= 0
+
+    @cached_property
+    def is_free(self) -> Array:
+        return np.array([source.is_free for source in self.sources])
+
+    @cached_property
+    def is_optional(self) -> Array:
+        """Taps, and a supply's angle and unbalance, which are held unless they are seen to move."""
+        return (self.role > Role.SUPPLY) & ~self.is_free
+
+    @cached_property
+    def is_additive(self) -> Array:
+        """Its fixed error is added. That of the others is a share of the value."""
+        has_no_shape = self.has_role(Role.GUESSED_POWER) & (self.is_free | ~self.value.any(axis=0))
+        return self.has_role(Role.ANGLE) | (self.role >= Role.SUPPLY) | has_no_shape
+
+    @cached_property
+    def is_power(self) -> Array:
+        """By input."""
+        return self.has_role(Role.POWER, Role.GUESSED_POWER)[self.n_outputs :]
+
+    @cached_property
+    def is_expected(self) -> Array:
+        """The truth scatters around its value. With a reading, it is the value that scatters around the truth."""
+        return self.has_role(Role.GUESSED_POWER) | (self.has_role(Role.POWER) & self.readings.is_averaged)
+
+    @cached_property
+    def class_std(self) -> Array:
+        return np.where(self.is_reading, self.readings.class_std[self.column], 0.0)
+
+    @cached_property
+    def high_value(self) -> Array:
+        sample = np.sort(np.abs(self.value[:: len(self.value) // 500 + 1]), axis=0)
+        return sample[int(0.95 * len(sample))]
+
+    @cached_property
+    def least_noise_pu(self) -> float:
+        return float(np.sqrt(self.variance[:, self.role <= Role.ANGLE].min()))
+
+    @cached_property
+    def names(self) -> list[Hashable]:
+        """They stay the same when the structure is changed."""
+        count: Counter[Hashable] = Counter()
+        names: list[Hashable] = []
+        for source in self.sources:
+            count[source[:2]] += 1
+            names.append(
+                self.readings.labels[source.column]
+                if source.column >= 0
+                else (*source[:2], count[source[:2]])
+            )
+        return names
+
+    @cached_property
+    def position_of_label(self) -> dict[Channel, int]:
+        return {self.label(position): position for position in np.flatnonzero(self.is_reading).tolist()}
 
     def has_role(self, *roles: Role) -> Array:
         return np.array([role in roles for role in Role])[self.role]
@@ -94,15 +169,5 @@ class Problem:
     def channel(self, position: int | np.integer) -> Channel:
         return self.readings.channels[self.column[position]]
 
-    @cached_property
-    def sign_mistakes(self) -> sparse.csr_array:
-        """By row, the channels that one mistake reverses: P, Q or both; of a phase, a meter or all."""
-        sets: dict[tuple[object, ...], list[int]] = {}
-        for position in np.flatnonzero(self.has_role(Role.POWER, Role.FLOW)).tolist():
-            kind, *place = self.channel(position)
-            for scope in (0, 1, 3, 4):
-                for kinds in ("pq", kind):
-                    sets.setdefault((*place[:scope], kinds), []).append(position)
-        rows = sorted({tuple(members) for members in sets.values()})
-        columns, starts = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
-        return sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(rows), len(self.role)))
+    def label(self, position: int | np.integer) -> Channel:
+        return self.readings.labels[self.column[position]]

@@ -1,31 +1,18 @@
 """Gives each channel of the problem its value and variance at every step."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.errors import listed
 from pp_lineid.estimator.model.expectations import Neighbours, fill_gaps
 from pp_lineid.estimator.model.injections import Injection
-from pp_lineid.estimator.model.problem import SMALLEST_STD_PU, Role
+from pp_lineid.estimator.model.problem import SMALLEST_STD_PU, Role, Source
 from pp_lineid.findings import Finding
 from pp_lineid.readings.model import Readings
 
+UNSEEN_SHARE = 0.1  # of an averaged power's variance: the first guess of what its windows miss
+CONTROLLED_Q = 2.0  # times the largest power that is read
 TAN_PHI_SPREAD = 0.25  # from step to step, around the assumed power factor
-
-
-class Source(NamedTuple):
-    """Where a channel's values come from."""
-
-    role: Role
-    owner: tuple[str, int]
-    column: int = -1
-    to_pu: float = 1.0
-    injection: int = -1
-    is_reactive: bool = False
-    recorded: float = 0.0
-    is_free: bool = False
 
 
 def fill_series(
@@ -46,6 +33,9 @@ def fill_series(
         np.maximum(std, SMALLEST_STD_PU * np.where(is_power, largest_power, 1.0), out=std), out=std
     )
 
+    if readings.is_averaged:
+        for c in np.flatnonzero(role == Role.POWER):
+            variance[:, c] += UNSEEN_SHARE * value[~unread[:, c], c].var()
     for c in np.flatnonzero(unread.any(axis=0) & (column >= 0)):
         gaps = unread[:, c]
         if role[c] == Role.POWER:
@@ -68,23 +58,27 @@ def fill_series(
         source = sources[c]
         injection = injections[source.injection]
         consumed, generated, spread = neighbours.expect(injection)
-        if not source.is_reactive:
+        if source.is_split:  # its fitted gain then gives this phase's share of the total
+            total = value[:, c - 2 * (source.injection - injection.split_of)]
+            value[:, c], variance[:, c] = injection.share_of_total * total, np.mean(total**2) / 3 + 1e-30
+        elif not source.is_reactive:
             value[:, c], variance[:, c] = consumed - generated, spread**2
         elif source.injection in drawn and not injection.controls_voltage:
             p = drawn[source.injection]
             value[:, c] = tan_phi * np.maximum(p, 0)
             variance[:, c] = TAN_PHI_SPREAD**2 * np.mean(p**2) + variance[:, c - 1].min()
         else:
-            value[:, c], variance[:, c] = (
-                tan_phi * consumed,
-                (spread * (1 if injection.controls_voltage else 0.5)) ** 2,
-            )
+            # What holds a voltage has a Q of its own, which no rating in MW bounds.
+            spread = CONTROLLED_Q * max(spread, largest_power) if injection.controls_voltage else spread / 2
+            value[:, c], variance[:, c] = tan_phi * consumed, spread**2
     return value, variance, unread, _findings(injections, power_factor)
 
 
 def _findings(injections: list[Injection], power_factor: float) -> list[Finding]:
     findings = []
-    if unmetered := sorted({injection.bus for injection in injections if injection.p_column < 0}):
+    if unmetered := sorted(
+        {injection.bus for injection in injections if injection.p_column < 0 and injection.split_of < 0}
+    ):
         message = (
             f"Not all power at bus {listed(unmetered)} is metered. It is treated as unknown, within its "
             "rating, which widens the intervals of the lines that feed it. If nothing is connected, set it "

@@ -11,20 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from pp_lineid.arrays import Array
-from pp_lineid.estimator.model.parameters import Slots
 from pp_lineid.estimator.solver.weighting import Weighting, times
 
 IDLE_SHARE = 1e-4  # of a site's busiest conductor; below it are the idle phases of a service cable
 EVERY_STEP = slice(None)
-
-
-def entries_of_weights(slots: Slots, n_weights: int) -> sparse.csc_array:
-    """By weight, and by site, i, j and part: what multiplies the real and the imaginary part of a term."""
-    parts = slots.matrix.conj().reshape(len(slots.block), slots.matrix.shape[1] ** 2).view(float)
-    slot, part = np.nonzero(parts)
-    shape = (n_weights, len(slots.sites) * 2 * slots.matrix.shape[1])
-    columns = slots.block[slot] * parts.shape[1] + part
-    return sparse.csc_array((parts[slot, part], (slots.weight[slot], columns)), shape=shape)
 
 
 class Jacobian:
@@ -37,6 +27,7 @@ class Jacobian:
         self.weighting, self.response, self.flow, self.size = weighting, response, flow, size
         k = entries.shape[1] // max(2 * flow.shape[1], 1) or 1
         is_used = _is_busy(response, k)[:, :, None] & _is_busy(flow, k)[:, None, :]
+        is_used &= np.diff(entries.indptr).reshape(-1, k, k, 2).any(axis=3)
         site, i, j = np.nonzero(is_used)
         self.i, self.j = site * k + i, site * k + j
         self.entries = (entries if is_used.all() else entries[:, np.repeat(is_used.ravel(), 2)]).tocsr()

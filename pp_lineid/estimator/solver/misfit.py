@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.network import Flow, Network, Sensitivity
+from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.estimator.solver.states import States
-from pp_lineid.estimator.solver.weighting import Weighting
+from pp_lineid.estimator.solver.steps import Batches
+from pp_lineid.estimator.solver.weighting import Weighting, times
+from pp_lineid.thresholds import OUTLIER_SIGMAS, SPIKE_SIGMAS, SPIKE_SIZE
 
-OUTLIER_SIGMAS = 5.5
 MOST_OUTLIERS_A_STEP = 8
-# A power this far above its channel's 95th percentile pulls hard on the fit, so less evidence unmasks it.
-SPIKE_SIZE, SPIKE_SIGMAS = 1.5, 4.0
 FARTHEST_PU = 0.35  # that a supply or a tap may stray, at steps whose readings hardly see it
 TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered powers as they were read
 
@@ -39,14 +40,21 @@ class Misfit:
     whitened: Array
     score: Array
 
-    @property
+    @cached_property
     def error(self) -> Array:
         """The best estimate of each channel's noise."""
         return self.weighting.variance * self.score
 
+    @property
+    def of_outputs(self) -> Array:
+        """Their misfit, if the inputs were as read or expected."""
+        m = self.predicted.shape[1]
+        return self.misfit[:, :m] - times(self.misfit[:, m:], self.sensitivity.to_inputs.swapaxes(1, 2))
+
 
 def measure(
     states: States,
+    noise: Noise,
     network: Network,
     gains: Array,
     steps: Array,
@@ -55,7 +63,7 @@ def measure(
 ) -> Misfit | None:
     """Linearise at the steps' present inputs. None if no step has a load flow."""
     problem, m, inputs = states.problem, states.problem.n_outputs, states.inputs[steps]
-    noise_pu = states.least_noise_pu * np.sqrt(states.noise_scale[problem.role <= Role.ANGLE].min())
+    noise_pu = problem.least_noise_pu * np.sqrt(noise.scale[problem.role <= Role.ANGLE].min())
     start = states.sources[steps] if states.has_sources[steps].all() else None
     flow, solved = network.solve(inputs, max(1e-3 * noise_pu, 1e-12), start)
     if not solved.all():
@@ -65,23 +73,23 @@ def measure(
         flow, steps, inputs = flow.at(solved), steps[solved], inputs[solved]
 
     predicted, value, unread = network.predict(flow, inputs), problem.value[steps], problem.unread[steps]
-    misfit = value * np.where(states.is_additive, 1.0, 1 - gains) - gains * states.is_additive
+    misfit = value * np.where(problem.is_additive, 1.0, 1 - gains) - gains * problem.is_additive
     misfit[:, :m] -= predicted
     misfit[:, m:] -= inputs
-    misfit[:, states.is_unknown] = 0.0
+    misfit[:, noise.is_unknown] = 0.0
     if (is_angle := problem.role == Role.ANGLE).any():
         misfit[:, is_angle] = (misfit[:, is_angle] + np.pi) % (2 * np.pi) - np.pi
     misfit[:, :m][unread[:, :m]] = 0.0
-    sensitivity, variance = network.linearise(flow.mean() if is_shared else flow), states.variance(steps)
+    sensitivity, variance = network.linearise(flow.mean() if is_shared else flow), noise.variance(steps)
 
     outlier = states.outlier[steps] if search is Outliers.KNOWN else np.zeros(misfit.shape, bool)
-    is_high = (problem.role == Role.POWER) & (np.abs(value) > SPIKE_SIZE * states.high_value)
+    is_high = (problem.role == Role.POWER) & (np.abs(value) > SPIKE_SIZE * problem.high_value)
     for attempt in range(MOST_OUTLIERS_A_STEP + 1):
         if outlier.any():
             misfit[:, :m][outlier[:, :m]] = 0.0
-            wide = np.where(np.arange(len(gains)) < m, np.inf, (np.abs(value) + 10 * states.high_value) ** 2)
+            wide = np.where(np.arange(len(gains)) < m, np.inf, (np.abs(value) + 10 * problem.high_value) ** 2)
             variance[outlier] = wide[outlier]
-        weighting = Weighting(sensitivity.to_inputs, variance, is_shared and states.step_scale is None)
+        weighting = Weighting(sensitivity.to_inputs, variance, is_shared and noise.step_scale is None)
         whitened, score = weighting.weigh(misfit)
         if search is Outliers.KNOWN or attempt == MOST_OUTLIERS_A_STEP:
             break
@@ -112,42 +120,38 @@ def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: A
     return bool(len(steps))
 
 
-def settle(states: States, network: Network, gains: Array, blocks: list[Array], is_shared: bool) -> None:
+def settle(states: States, noise: Noise, network: Network, gains: Array, batches: Batches) -> None:
     """Fit the steps' states alone, once."""
-    for steps in blocks:
-        if found := measure(states, network, gains, steps, is_shared):
-            update_states(states, found, is_shared)
+    for steps in batches.blocks:
+        if found := measure(states, noise, network, gains, steps, batches.is_shared):
+            update_states(states, found)
 
 
-def update_states(states: States, found: Misfit, is_shared: bool) -> Array:
+def update_states(states: States, found: Misfit) -> Array:
     """Store each step's fitted inputs, and return those at which to differentiate by the impedances.
 
-    The two differ for a power that was not read. Its fitted value absorbs the very voltage errors that the
+    The two differ for a power that is only expected. Its fitted value absorbs the very voltage errors that the
     impedances should explain, so the derivative takes only what is expected and what flow meters add.
     """
     problem, m, steps = states.problem, states.problem.n_outputs, found.steps
     read = states.inputs[steps] + found.misfit[:, m:]
     fitted = read - found.error[:, m:]
-    recorded = problem.value[steps, m:][:, ~states.is_power]
-    fitted[:, ~states.is_power] = np.clip(
-        fitted[:, ~states.is_power], recorded - FARTHEST_PU, recorded + FARTHEST_PU
+    recorded = problem.value[np.ix_(steps, m + np.flatnonzero(~problem.is_power))]
+    fitted[:, ~problem.is_power] = np.clip(
+        fitted[:, ~problem.is_power], recorded - FARTHEST_PU, recorded + FARTHEST_PU
     )
     outlier = states.outlier[steps, m:]
-    unknown = states.is_power & (problem.unread[steps, m:] | outlier)
+    unknown = problem.is_power & (problem.unread[steps, m:] | outlier | problem.is_expected[m:]) & ~problem.is_free[m:]
     expected = np.where(outlier, np.median(read, axis=0), read) if outlier.any() else read
     flows = np.flatnonzero(problem.has_role(Role.FLOW, Role.CURRENT))
     if len(flows) and unknown.any():
         channels = np.concatenate([flows, np.arange(m, len(problem.role))])
         variance = found.weighting.variance[:, channels] * (problem.role[channels] < Role.SUPPLY)
-        by_flows = Weighting(
-            found.sensitivity.to_inputs[:, flows], variance, is_shared and states.step_scale is None
-        )
+        by_flows = Weighting(found.sensitivity.to_inputs[:, flows], variance, found.weighting.is_shared)
         expected = read - (by_flows.variance * by_flows.weigh(found.misfit[:, channels])[1])[:, len(flows) :]
     is_trusted = np.einsum("tm,tm->t", found.whitened, found.whitened) < TRUSTED_SIGMAS**2 * m
     if not is_trusted.all():
-        fitted = np.where(is_trusted[:, None] | ~states.is_power, fitted, np.where(unknown, expected, read))
+        fitted = np.where(is_trusted[:, None] | ~problem.is_power, fitted, np.where(unknown, expected, read))
     states.inputs[steps] = fitted
-    if states.errors is not None:
-        states.errors[steps] = found.error
     states.sources[steps], states.has_sources[steps] = found.flow.source, True
     return np.where(unknown, expected, fitted)

@@ -1,16 +1,20 @@
 """One pass over the readings, which adds up the normal equations of each fold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.network import Network
-from pp_lineid.estimator.model.parameters import Parameters
-from pp_lineid.estimator.solver.jacobian import EVERY_STEP, Jacobian, entries_of_weights
+from pp_lineid.estimator.model.noise import Noise
+from pp_lineid.estimator.model.unknowns import Model
+from pp_lineid.estimator.solver.jacobian import EVERY_STEP, Jacobian
 from pp_lineid.estimator.solver.misfit import Misfit, Outliers, measure, settle, update_states
+from pp_lineid.estimator.solver.posterior import Quadratic
 from pp_lineid.estimator.solver.states import States
-from pp_lineid.estimator.solver.steps import by_fold, count_folds
+from pp_lineid.estimator.solver.steps import Batches, by_fold, count_folds
 
 MOST_UNSOLVED_SHARE = 0.1
 
@@ -19,118 +23,133 @@ class Diverged(Exception):
     """The load flow has no solution at these impedances, for more than a few steps."""
 
 
-@dataclass(frozen=True)
-class Quadratic:
-    """Near `at`, half the chi-square changes by  d' normal d / 2 - gradient' d."""
-
-    at: Array
-    normal: Array
-    gradient: Array
-
-    def gradient_at(self, x: Array) -> Array:
-        return self.gradient - self.normal @ (x - self.at)
-
-    def tempered(self, by: float) -> "Quadratic":
-        """As if every variance were so many times larger."""
-        return self if by == 1 else Quadratic(self.at, self.normal / by, self.gradient / by)
-
-
 @dataclass
 class Sums:
+    """What one pass found."""
+
     at: Array
     network: Network
+    search: Outliers
     normal: list[Array]  # by fold
     gradient: Array  # by fold
+    to_inputs: Array  # the outputs' mean sensitivity
     # By channel, over the steps at which it counts:
     count: Array
     score_squares: Array
     leverage: Array
     redundancy: Array  # its share of the degrees of freedom
-    # By step; NaN where there is nothing:
-    surprise: Array  # by output: the reading less what all other readings predict for it
-    input_variance: Array  # by input, after the fit
-    supply_power: Array  # complex, by supply
+    # By step:
+    error: Array  # by channel: its fitted noise, or 0 where it does not count
+    input_variance: Array  # by input, after the fit; NaN without a load flow
+    supply_power: Array  # complex, by supply; likewise
     chi_square: float = 0.0
 
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        return Quadratic(self.at, reduce(np.add, self.normal), self.gradient.sum(axis=0))
 
-class Accumulator:
-    """The unknowns are the impedance weights, then one fixed error (a gain) for each channel."""
+    def sees(self, noise: Noise) -> Array:
+        """By step and input that is free: whether the readings have fixed it."""
+        return np.asarray(self.input_variance < 0.5 * noise.free_variance[noise.problem.n_outputs :])
 
-    def __init__(self, states: States, parameters: Parameters) -> None:
-        self.states, self.problem, self.parameters = states, states.problem, parameters
-        self.slots, self.n_weights = parameters.slots(), len(parameters.prior_std)
-        self.entries = entries_of_weights(self.slots, self.n_weights)
+    @property
+    def is_solved(self) -> Array:
+        return ~np.isnan(self.supply_power[:, 0])
 
-    def network(self, x: Array) -> Network:
-        return Network(self.problem, self.parameters.impedances(x[: self.n_weights]), self.slots.sites)
+
+@dataclass(frozen=True)
+class Objective:
+    """The readings' part of the cost, under a fixed noise."""
+
+    model: Model
+    noise: Noise
+    batches: Batches
+    past: Quadratic | None = None  # what earlier readings say about the same unknowns
+    on_pass: Callable[[], object] = lambda: None
+
+    def quadratic(self, sums: Sums) -> Quadratic:
+        own = sums.quadratic.tempered(self.noise.overdispersion)
+        return own if self.past is None else own.plus(self.past)
 
     def sweep(
         self,
         x: Array,
-        blocks: list[Array],
-        is_shared: bool,
+        states: States,
         search: Outliers,
+        is_far: bool = False,
         normal: list[Array] | None = None,
-        is_folded: bool = True,
     ) -> Sums:
-        """Raises Diverged if the load flow fails at `x`. An earlier `normal` saves most of the work."""
-        states, network, gains = self.states, self.network(x), x[self.n_weights :]
-        (n_steps, n_channels), m = self.problem.value.shape, self.problem.n_outputs
-        n_folds, unsolved = count_folds(n_steps) if is_folded else 1, 0
-        sums = Sums(
-            x,
-            network,
-            normal or [np.zeros((len(x), len(x))) for _ in range(n_folds)],
-            np.zeros((n_folds, len(x))),
-            np.zeros(n_channels),
-            np.zeros(n_channels),
-            np.zeros(n_channels),
-            np.zeros(n_channels),
-            np.full((n_steps, m), np.nan, np.float32),
-            np.full((n_steps, n_channels - m), np.nan, np.float32),
-            np.full((n_steps, len(self.problem.supply_probes)), np.nan, complex),
-        )
-        if states.are_stale and is_shared:  # a shared linearisation would turn their lag into a misfit
-            settle(states, network, gains, blocks, is_shared)
+        """Raises Diverged if the load flow fails at `x`. An earlier `normal` saves most of the work.
+
+        `is_far` says that the impedances have moved far since the states were fitted.
+        """
+        problem, (blocks, is_shared, is_folded) = self.model.problem, self.batches
+        network, gains = self.model.network(x), x[self.model.blocks.gains]
+        sums, n_steps, unsolved = self._empty_sums(x, network, search, normal), len(problem.value), 0
+        if is_far and is_shared:  # a shared linearisation would turn the states' lag into a misfit
+            settle(states, self.noise, network, gains, self.batches)
         for steps in blocks:
-            found = measure(states, network, gains, steps, is_shared, search)
+            found = measure(states, self.noise, network, gains, steps, is_shared, search)
             unsolved += len(steps) - (0 if found is None else len(found.steps))
             if unsolved > MOST_UNSOLVED_SHARE * n_steps:
                 states.forget(slice(None))
                 raise Diverged
             if found is not None:
-                jacobian = self.jacobian(network, found, update_states(states, found, is_shared), gains)
+                jacobian = self.jacobian(network, found, update_states(states, found), gains)
                 for fold, own in by_fold(found.steps, n_steps) if is_folded else [(0, EVERY_STEP)]:
                     sums.gradient[fold] += jacobian.gradient(found.whitened, own)
                     if normal is None:
                         jacobian.add_normal(sums.normal[fold], own)
-                self._add_statistics(sums, found)
+                self._add_statistics(sums, found, states)
+        sums.to_inputs /= np.count_nonzero(sums.is_solved)
+        self.on_pass()
         return sums
 
     def jacobian(self, network: Network, found: Misfit, inputs: Array, gains: Array) -> Jacobian:
+        problem = self.model.problem
         sources = network.sources(network.setpoints(inputs), found.flow.probe[:, network.ports.sense])
         # What was read, without its noise: the noise is in the misfit too, and would bias the gain.
-        scaled = np.hstack([found.predicted, inputs]) / np.where(np.abs(1 - gains) > 0.1, 1 - gains, 1.0)
-        read = np.where(self.problem.is_reading, scaled, self.problem.value[found.steps])
-        read[:, self.states.is_additive] = 1.0
+        read = np.hstack([found.predicted, inputs])
+        read /= np.where(np.abs(1 - gains) > 0.1, 1 - gains, 1.0)
+        read[:, ~problem.is_reading] = problem.value[np.ix_(found.steps, ~problem.is_reading)]
+        read[:, problem.is_additive] = 1.0
         to_sites = np.ascontiguousarray(found.sensitivity.to_sites).view(float)
         response = (found.weighting.whitener @ to_sites).view(complex)
-        return Jacobian(self.entries, found.weighting, response, -sources @ network.site_per_source.T, read)
+        flow = sources @ -network.site_per_source.T
+        return Jacobian(self.model.slots.entries, found.weighting, response, flow, read)
 
-    def _add_statistics(self, sums: Sums, found: Misfit) -> None:
-        m, steps, weighting = self.problem.n_outputs, found.steps, found.weighting
-        counts = ~((self.problem.unread[steps] & self.problem.is_reading) | self.states.outlier[steps])
-        leverage = weighting.leverage * counts
+    def _empty_sums(self, x: Array, network: Network, search: Outliers, normal: list[Array] | None) -> Sums:
+        problem = self.model.problem
+        (n_steps, n_channels), m = problem.value.shape, problem.n_outputs
+        n_folds = count_folds(n_steps) if self.batches.is_folded else 1
+        return Sums(
+            x,
+            network,
+            search,
+            normal or [np.zeros((len(x), len(x))) for _ in range(n_folds)],
+            np.zeros((n_folds, len(x))),
+            np.zeros((m, n_channels - m)),
+            count=np.zeros(n_channels),
+            score_squares=np.zeros(n_channels),
+            leverage=np.zeros(n_channels),
+            redundancy=np.zeros(n_channels),
+            error=np.zeros((n_steps, n_channels), np.float32),
+            input_variance=np.full((n_steps, n_channels - m), np.nan, np.float32),
+            supply_power=np.full((n_steps, len(problem.supply_probes)), np.nan, complex),
+        )
+
+    def _add_statistics(self, sums: Sums, found: Misfit, states: States) -> None:
+        problem, steps, weighting = self.model.problem, found.steps, found.weighting
+        m, counts = problem.n_outputs, ~((problem.unread[steps] & problem.is_reading) | states.outlier[steps])
+        leverage, score = weighting.leverage * counts, found.score * counts
         sums.count += counts.sum(axis=0)
-        sums.score_squares += np.einsum("tc,tc->c", found.score * counts, found.score)
+        sums.score_squares += np.einsum("tc,tc->c", score, score)
         sums.leverage += leverage.sum(axis=0)
         sums.redundancy += np.einsum("tc,tc->c", leverage, weighting.variance)
         sums.chi_square += float(np.einsum("tm,tm->", found.whitened, found.whitened))
-        checked = leverage[:, :m] * weighting.variance[:, :m] > 1e-6
-        sums.surprise[steps] = np.where(checked, found.score[:, :m], np.nan) / np.maximum(
-            leverage[:, :m], 1e-300
-        )
+        sums.to_inputs += len(steps) * found.sensitivity.to_inputs.mean(axis=0)
+        sums.error[steps] = found.error * counts
         variance = weighting.variance[:, m:]
         sums.input_variance[steps] = variance * np.maximum(1 - variance * weighting.leverage[:, m:], 1e-15)
-        voltage, current = (found.flow.probe[:, probes] for probes in self.problem.supply_probes.T)
-        sums.supply_power[steps] = self.problem.circuit.k * voltage * current.conj()
+        voltage, current = (found.flow.probe[:, probes] for probes in problem.supply_probes.T)
+        sums.supply_power[steps] = problem.circuit.k * voltage * current.conj()

@@ -8,10 +8,44 @@ from scipy.linalg import blas, lapack
 
 from pp_lineid.arrays import Array
 from pp_lineid.errors import EstimationError, OptionError
-from pp_lineid.estimator.solver.normal import Quadratic
+from pp_lineid.estimator.model.limits import Limits
 
 SMALLEST_FACTOR = 1e-6
 ROUNDING = 1e-13  # added to the scaled diagonal, where exact readings leave a direction to rounding errors
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Near `at`, half the chi-square changes by  d' normal d / 2 - gradient' d."""
+
+    at: Array
+    normal: Array
+    gradient: Array
+
+    def gradient_at(self, x: Array) -> Array:
+        return self.gradient - self.normal @ (x - self.at)
+
+    def change(self, x: Array) -> float:
+        return -float((self.gradient + self.gradient_at(x)) @ (x - self.at)) / 2
+
+    def size_of_step(self, x: Array) -> float:
+        """Its squared length, in deviations of the estimate."""
+        move = x - self.at
+        return float(move @ self.normal @ move) if np.abs(move).max() > 1e-9 else 0.0
+
+    def tempered(self, by: float) -> "Quadratic":
+        """As if every variance were so many times larger."""
+        return self if by == 1 else Quadratic(self.at, self.normal / by, self.gradient / by)
+
+    def placed(self, position: Array, at: Array) -> "Quadratic":
+        """The same function of a longer vector of unknowns, which holds its own at `position`."""
+        normal, gradient = np.zeros((len(at), len(at))), np.zeros(len(at))
+        normal[np.ix_(position, position)] = self.normal
+        gradient[position] = self.gradient_at(at[position])
+        return Quadratic(at, normal, gradient)
+
+    def plus(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.at, self.normal + other.normal, self.gradient + other.gradient_at(self.at))
 
 
 @dataclass(frozen=True)
@@ -34,17 +68,15 @@ class Prior:
         distance = np.where(self.is_factor, np.log(np.where(self.is_factor, x, 1.0)), x)
         return np.divide(distance, self.std, out=np.zeros_like(x), where=self.std > 0)
 
+    def cost(self, x: Array) -> float:
+        return float(np.sum(self.deviation(x) ** 2)) / 2
+
+    def allows(self, x: Array) -> bool:
+        return bool((x == self.centre)[self.std == 0].all())
+
     def scale(self, x: Array) -> Array:
         """The change of each unknown that adds one to its deviation."""
         return self.std * np.where(self.is_factor, x, 1.0)
-
-
-@dataclass(frozen=True)
-class Limits:
-    """matrix @ x >= bound, with rows scaled to about one."""
-
-    matrix: sparse.csr_array
-    bound: Array
 
 
 def cholesky(matrix: Array) -> Array:
@@ -134,7 +166,7 @@ def _minimise(
         return np.zeros(0) if limits is None else np.maximum(limits.bound - limits.matrix @ x, 0)
 
     def own_cost(x: Array) -> float:
-        return float(np.sum(prior.deviation(x) ** 2) + np.sum(penalty * outside(x) ** 2)) / 2
+        return prior.cost(x) + float(np.sum(penalty * outside(x) ** 2)) / 2
 
     factor, factored_at, decrease, is_slow = None, x, np.inf, False
     slope, cost = quadratic.gradient_at(x), own_cost(x)

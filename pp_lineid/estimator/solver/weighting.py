@@ -16,9 +16,9 @@ WIDEST = 1e10  # an infinite variance, in units of the whitened noise, that roun
 class Weighting:
     def __init__(self, to_inputs: Array, variance: Array, is_shared: bool) -> None:
         """`to_inputs` is G by operating point; `variance` is by step and channel, and may be infinite."""
-        n_outputs = to_inputs.shape[1]
+        n_outputs, self.is_shared = to_inputs.shape[1], is_shared
         base = _usual(variance)[None] if is_shared else np.minimum(variance, WIDEST * _usual(variance))
-        self.whitener = _inverse_root(to_inputs, base)
+        self.whitener = inverse_root(to_inputs, base)
         self.mixing = np.concatenate([self.whitener, -self.whitener @ to_inputs], axis=2)
         column_size = np.einsum("lmc,lmc->lc", self.mixing, self.mixing)
         self.variance = np.broadcast_to(base, variance.shape)
@@ -79,7 +79,7 @@ def _usual(variance: Array) -> Array:
     return np.where(np.isfinite(mean), mean, 1e4)  # never read in these steps
 
 
-def _inverse_root(to_inputs: Array, variance: Array) -> Array:
+def inverse_root(to_inputs: Array, variance: Array) -> Array:
     """L^-1 for L L' = R + G D G'. By QR, since free inputs make the sum too ill-conditioned to form."""
     n_outputs = to_inputs.shape[1]
     std = np.sqrt(variance)

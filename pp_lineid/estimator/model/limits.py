@@ -1,6 +1,7 @@
 """Vanin's bounds on lengths and structural constraints on matrices, as linear limits on the weights."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -8,11 +9,21 @@ from scipy import sparse
 
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.parameters import Constraints, Parameters
-from pp_lineid.estimator.solver.posterior import Limits
 
 SELF = [(0, 0), (1, 1), (2, 2)]
 MUTUAL = [(0, 1), (0, 2), (1, 2)]
 MARGIN = 1e-7  # inside each limit, so that the solver's tolerance never crosses it
+
+
+@dataclass(frozen=True)
+class Limits:
+    """matrix @ x >= bound, with rows scaled to about one."""
+
+    matrix: sparse.csr_array
+    bound: Array
+
+    def allow(self, x: Array) -> bool:
+        return bool((self.matrix @ x >= self.bound - MARGIN).all())
 
 
 def make_limits(parameters: Parameters, constraints: Constraints, n_unknowns: int) -> Limits | None:

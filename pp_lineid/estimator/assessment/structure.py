@@ -1,0 +1,85 @@
+"""Tests the proposals on the steps that the search never saw, and measures what each is worth."""
+
+import numpy as np
+
+from pp_lineid.arrays import Array, rms
+from pp_lineid.contracts import Estimate, Proposal, Validation
+from pp_lineid.estimator.assessment.validation import validate_like
+from pp_lineid.estimator.calibration.fit import Fit
+from pp_lineid.estimator.faults.claims import Claim
+from pp_lineid.estimator.faults.survey import Survey, at_steps
+from pp_lineid.estimator.solver.steps import is_reserved
+from pp_lineid.grid.edits import NewLine
+
+ENOUGH_STEPS = 400
+
+
+def tested(proposals: list[Proposal], survey: Survey, fit: Fit, estimate: Estimate) -> list[Proposal]:
+    """A proposal stays sure only if its meters' unseen voltages fit better than in the recorded net."""
+    if not proposals:
+        return []
+    assert estimate.validation is not None
+    record, mended = _unseen(survey, fit, estimate.z_ohm, Claim.METER), estimate.validation
+    columns = [mended.channels.index(label) for label in record.channels]
+    after = mended.after[np.ix_(mended.time.get_indexer(record.time), columns)]
+    removed = dict(zip(record.channels, _swing(record.before) ** 2 - _swing(after) ** 2, strict=True))
+    is_fitted = {claim.stage for claim in survey.explanation.values()} - {Claim.TIME, Claim.METER}
+    done = []
+    for proposal in proposals:
+        own = np.array([removed.get(label, np.nan) for label in proposal.voltages or removed])
+        gain = np.fmax.reduce(own) if not proposal.voltages else np.mean(own)
+        proposal = _with_fitted_lines(
+            proposal._replace(effect_pu=float(np.sqrt(np.clip(gain, 0, None)))), survey, estimate
+        )
+        if gain > 0:
+            size = f"{proposal.effect_pu:.2%}" if np.isfinite(gain) else "so far that it has no load flow"
+            proposal = proposal._replace(
+                message=f"{proposal.message} On unseen readings, the record is off by {size} of the voltage there."
+            )
+        elif is_fitted and _is_claimed(proposal, survey):
+            proposal = proposal.unsettled("The unseen readings do not confirm it.")
+        done.append(proposal)
+    return done
+
+
+def loss_without_topology(survey: Survey, fit: Fit, z_ohm: Array) -> float:
+    """The voltage error of these lines in the recorded topology, over that of the record."""
+    if not any(claim.stage >= Claim.TOPOLOGY for claim in survey.explanation.values()):
+        return 0.0
+    validation = _unseen(survey, fit, z_ohm, Claim.PHASE)
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(rms(validation.after) / rms(validation.before), nan=np.inf))
+
+
+def _unseen(survey: Survey, fit: Fit, z_ohm: Array, last_stage: int) -> Validation:
+    """Of the record and the estimate, with only the claims up to that stage."""
+    case = survey.inquiry.case(survey.explanation, last_stage)
+    steps = np.flatnonzero(is_reserved(len(case.readings)))
+    model = survey.inquiry.build(at_steps(case, steps[:: len(steps) // ENOUGH_STEPS + 1]))
+    return validate_like(fit, model, z_ohm[: len(case.grid.lines)])
+
+
+def _swing(errors: Array) -> Array:
+    """By meter, without its mean, which a fixed error could explain."""
+    with np.errstate(invalid="ignore"):
+        mean = np.nansum(errors, axis=0) / np.maximum(np.sum(~np.isnan(errors), axis=0), 1)
+        return np.where(np.isinf(mean), np.inf, rms(errors - mean * (len(errors) > 2), axis=0))
+
+
+def _is_claimed(proposal: Proposal, survey: Survey) -> bool:
+    """Else the meter is right and only the net is wrong, which no reading of that meter can test."""
+    return not proposal.voltages or any(
+        getattr(claim, "device", None) and claim.device.voltages == proposal.voltages
+        for claim in survey.explanation.values()
+    )
+
+
+def _with_fitted_lines(proposal: Proposal, survey: Survey, estimate: Estimate) -> Proposal:
+    index = survey.case.grid.lines.index
+    edits = (
+        edit._replace(z_ohm=estimate.z_ohm[index.get_loc(edit.line)])
+        if isinstance(edit, NewLine) and edit.line in index
+        else edit
+        for edit in proposal.edits
+    )
+    return proposal._replace(edits=tuple(edits))

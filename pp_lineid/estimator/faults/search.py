@@ -1,0 +1,154 @@
+"""The one comparison: take the best explanation, refit, and repeat.
+
+A hypothesis is a module with a function `candidates(survey)`. The survey only ranks them. A candidate is
+taken once a refit shows that it is worth more than its prior odds, by a clear margin.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from pp_lineid import thresholds
+from pp_lineid.errors import LineIdError
+from pp_lineid.estimator.faults import (
+    clock,
+    connection,
+    foreign,
+    phase,
+    phase_groups,
+    service_line,
+    sign,
+    switch,
+    unsynchronised,
+    untransposed,
+)
+from pp_lineid.estimator.faults.claims import Candidate, Claim, Explanation, changed
+from pp_lineid.estimator.faults.survey import Survey
+
+Hypothesis = Callable[[Survey], Iterable[Candidate]]
+
+# Where two promise alike, the one that explains many meters with one fault is tried first.
+HYPOTHESES: tuple[Hypothesis, ...] = (
+    unsynchronised.candidates,
+    phase_groups.candidates,
+    switch.candidates,
+    phase.candidates,
+    clock.candidates,
+    sign.candidates,
+    connection.candidates,
+    service_line.candidates,
+)
+# These could absorb any fault, so they wait until no other is left.
+LAST_RESORTS: tuple[Hypothesis, ...] = (foreign.candidates, untransposed.candidates)
+
+MOST_TRIALS = 40
+RIVAL_SHARE = 0.2  # of the best promise, from which on candidates are tried beside it
+ENOUGH_SHARE = 0.5  # of the best promise, which ends a round once a refit has gained it
+
+
+class Trial(NamedTuple):
+    log_odds: float
+    survey: Survey
+
+
+class Search:
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.n_trials = survey, 0
+        self.refuted: dict[object, float] = {}  # changes -> what they had promised
+        self._offers: dict[Hypothesis, list[Candidate]] = {}
+        self._visited = {frozenset(survey.explanation.items())}
+
+    def run(self, with_last_resorts: bool = False) -> None:
+        while self.n_trials < MOST_TRIALS:
+            if not (self._round(HYPOTHESES) or (with_last_resorts and self._round(LAST_RESORTS))):
+                return
+
+    def all_offers(self) -> list[Candidate]:
+        return [each for hypothesis in HYPOTHESES for each in self.offers(hypothesis)]
+
+    def offers(self, hypothesis: Hypothesis) -> list[Candidate]:
+        if hypothesis not in self._offers:
+            self._offers[hypothesis] = sorted(hypothesis(self.survey), key=lambda each: -each.log_odds)
+        return self._offers[hypothesis]
+
+    def is_open(self, candidate: Candidate) -> bool:
+        """A refuted one gets another trial if it promises twice as much."""
+        is_new = frozenset(changed(self.survey.explanation, [candidate]).items()) not in self._visited
+        return is_new and candidate.log_odds > 2 * self.refuted.get(candidate.changes, -float("inf"))
+
+    def trial(self, batch: list[Candidate]) -> Trial:
+        self.n_trials += 1
+        survey, first = self.survey, batch[0]
+        try:
+            other = Survey(
+                survey.inquiry,
+                changed(survey.explanation, batch),
+                True,
+                None if first.is_unchecked else survey.fit,
+            )
+        except LineIdError:  # no load flow solves that grid
+            return Trial(-float("inf"), survey)
+        if first.is_unchecked:
+            return Trial(first.log_odds, other)
+        return Trial(other.evidence_over(survey) - sum(each.cost for each in batch), other)
+
+    def _round(self, hypotheses: tuple[Hypothesis, ...]) -> bool:
+        """Says whether the survey has changed."""
+        offers = [
+            [
+                each
+                for each in self.offers(hypothesis)
+                if each.log_odds > thresholds.SURE_LOG_ODDS and self.is_open(each)
+            ]
+            for hypothesis in hypotheses
+        ]
+        if not (offers := [own for own in offers if own]):
+            return False
+        if not self.survey.is_blind:
+            self._move_to(Survey(self.survey.inquiry, self.survey.explanation, True, self.survey.fit))
+            return True
+        promise, best = max(own[0].log_odds for own in offers), None
+        for own in sorted(offers, key=lambda own: -min(own[0].log_odds, RIVAL_SHARE * promise)):
+            if best and (
+                best[0].log_odds > ENOUGH_SHARE * promise or best[0].log_odds > own[0].log_odds / RIVAL_SHARE
+            ):
+                break
+            if (trial := self._best_trial(own)) and (not best or trial.log_odds > best[0].log_odds):
+                best = trial, own[0]
+        if best is None:
+            return False
+        survey = best[0].survey
+        kept = {subject: claim for subject, claim in survey.explanation.items() if claim.stage == Claim.TIME}
+        if best[1].restarts and kept != survey.explanation:
+            survey, self.refuted = Survey(survey.inquiry, kept, True), {}
+        elif hypotheses is HYPOTHESES and (fallen := _without_foreign(survey)) != survey.explanation:
+            survey = Survey(survey.inquiry, fallen, True)  # those meters may fit now
+        self._move_to(survey)
+        return True
+
+    def _best_trial(self, offers: list[Candidate]) -> Trial | None:
+        """Of one hypothesis: all that promise alike together, and else the best alone."""
+        batch, subjects = [], set[object]()
+        for each in offers:
+            if each.log_odds >= RIVAL_SHARE * offers[0].log_odds and not subjects & each.subjects:
+                batch.append(each)
+                subjects |= each.subjects
+        if offers[0].is_alone:
+            trials = [self.trial([each]) for each in offers[:2]]
+        elif (together := self.trial(batch)).log_odds > thresholds.SURE_LOG_ODDS or len(batch) == 1:
+            trials = [together]
+        else:
+            trials = [self.trial(batch[:1])]
+        best = max(trials, key=lambda trial: trial.log_odds)
+        if best.log_odds > thresholds.SURE_LOG_ODDS:
+            return best
+        # If many meters seem faulty at once and mending them does not help, the model is at fault.
+        self.refuted |= {each.changes: each.log_odds for each in offers}
+        return None
+
+    def _move_to(self, survey: Survey) -> None:
+        self.survey, self._offers = survey, {}
+        self._visited.add(frozenset(survey.explanation.items()))
+
+
+def _without_foreign(survey: Survey) -> Explanation:
+    return {subject: claim for subject, claim in survey.explanation.items() if subject[0] != foreign.KIND}

@@ -1,0 +1,172 @@
+"""A rough fit of one explanation, and the linear picture of its residuals in which hypotheses are ranked.
+
+All evidence is on one scale: the log-likelihood of the readings, with every channel's variance fitted to the
+explanation at hand, times the share of the steps that count as independent. That share allows for errors
+that last from step to step, and is capped since no model is exact: enough steps would prove any detail of it
+wrong.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pp_lineid import thresholds
+from pp_lineid.arrays import Array
+from pp_lineid.estimator.calibration.calibrate import Settings, calibrate_roughly
+from pp_lineid.estimator.calibration.fit import Fit
+from pp_lineid.estimator.calibration.noise import learn_scales
+from pp_lineid.estimator.calibration.residuals import Residuals, Statistics
+from pp_lineid.estimator.faults.claims import Case, Claim, Device, Explanation, applied, find_devices
+from pp_lineid.estimator.faults.places import Places
+from pp_lineid.estimator.faults.sight import Sight, lasting
+from pp_lineid.estimator.model.problem import Role
+from pp_lineid.estimator.model.unknowns import Model
+from pp_lineid.estimator.solver.posterior import cholesky, scaled_hessian
+from pp_lineid.estimator.solver.steps import is_reserved
+
+MOST_CELLS, FEWEST_STEPS, STRETCHES = 400_000, 700, 16  # of a sample: steps × channels
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """What all surveys of one search share."""
+
+    recorded: Case
+    build: Callable[[Case], Model]
+    settings: Settings
+    may_choose_params: bool = False
+    _timed: dict[frozenset[Claim], Case] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def devices(self) -> list[Device]:
+        return find_devices(self.recorded)
+
+    def case(self, explanation: Explanation, last_stage: int = Claim.ADDITION) -> Case:
+        timing = frozenset(claim for claim in explanation.values() if claim.stage == Claim.TIME)
+        if timing not in self._timed:  # it takes long, and seldom changes
+            self._timed[timing] = applied(self.recorded, explanation, range(Claim.TIME + 1))
+        return applied(self._timed[timing], explanation, range(Claim.METER, last_stage + 1))
+
+    def at_steps(self, steps: Array | slice) -> "Inquiry":
+        return replace(self, recorded=at_steps(self.recorded, steps))
+
+
+def at_steps(case: Case, steps: Array | slice) -> Case:
+    return replace(case, readings=case.readings.at_steps(steps).without_empty_channels())
+
+
+class Survey:
+    def __init__(
+        self, inquiry: Inquiry, explanation: Explanation, is_blind: bool, earlier: Fit | None = None
+    ) -> None:
+        """A blind survey keeps off the reserved steps. That of a long period always does."""
+        self.inquiry, self.explanation, self.case = inquiry, explanation, inquiry.case(explanation)
+        n_steps, n_channels = self.case.readings.value.shape
+        most = max(FEWEST_STEPS, MOST_CELLS // n_channels)
+        self.is_blind = is_blind or n_steps > most
+        steps = (
+            _stretches(np.flatnonzero(~is_reserved(n_steps)), most) if self.is_blind else np.arange(n_steps)
+        )
+        self.sample = at_steps(self.case, steps)
+        self.fit = calibrate_roughly(inquiry.build(self.sample), inquiry.settings, earlier)
+        self.problem = self.fit.problem
+        self.residuals = Residuals(self.fit.noise, self.fit.states, self.fit.sums)
+        self.steps = steps[self.residuals.steps]  # in `case.readings`
+        self._sights: dict[Device, Sight | None] = {}
+
+    def whole_model(self) -> Model:
+        """Of this explanation, on all steps."""
+        return self.inquiry.build(at_steps(self.case, slice(None))) if self.is_blind else self.fit.model
+
+    @cached_property
+    def floor(self) -> Array:
+        return thresholds.SURVEY_FLOOR_PU**2 * self.problem.has_role(Role.VOLTAGE, Role.ANGLE)
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """With each meter's own variance, so that one that fits badly does not spoil the view of the others."""
+        return learn_scales(self.residuals, self.fit.noise, 0.0, self.floor)[1]
+
+    @cached_property
+    def scores(self) -> Array:
+        """By step and channel."""
+        mixing = self.statistics.mixing
+        return self.residuals.misfit @ (mixing[:, : self.problem.n_outputs].T @ mixing)
+
+    @cached_property
+    def surprise(self) -> Array:
+        """By step and voltage: the reading less what all others predict for it. Zero at a gap."""
+        return (self.scores[:, self.voltages] / self.statistics.leverage[self.voltages]) * self.is_read
+
+    @cached_property
+    def voltages(self) -> Array:
+        return np.flatnonzero(self.problem.role == Role.VOLTAGE)
+
+    @property
+    def is_read(self) -> Array:
+        return self.residuals.is_read[:, self.voltages]
+
+    @cached_property
+    def places(self) -> Places:
+        inputs = self.residuals.inputs - (self.scores * self.statistics.variance)[:, self.problem.n_outputs :]
+        return Places(self.fit, inputs)
+
+    def sight(self, device: Device) -> Sight | None:
+        """None if the device has too few readings here, or if no other meter can tell its voltage."""
+        if device not in self._sights:
+            self._sights[device] = Sight.of(
+                device, self.problem, self.residuals, self.statistics, self.scores, self.places
+            )
+        return self._sights[device]
+
+    def independent(self, n_steps: float, lasting_steps: float) -> float:
+        """How many of the steps count, if an error lasts for so many."""
+        is_exact, lasting_steps = not self.problem.is_expected.any(), max(lasting_steps, self.fit.noise.overdispersion)
+        most = thresholds.MOST_INDEPENDENT_STEPS if is_exact else thresholds.MOST_INDEPENDENT_AVERAGES
+        return 1 / (lasting_steps / max(n_steps, 1e-9) + 1 / most)
+
+    @cached_property
+    def weight(self) -> float:
+        """Of one step."""
+        return self.independent(len(self.steps), float(np.median(lasting(self.surprise)))) / len(self.steps)
+
+    @cached_property
+    def cost(self) -> float:
+        """Minus the log-likelihood of the sample, with the lines and fixed errors integrated out."""
+        fit, found = self.fit, self.statistics
+        free = np.flatnonzero(fit.prior.std > 0)
+        hessian = scaled_hessian(fit.quadratic.normal[np.ix_(free, free)], fit.prior.scale(fit.x)[free])
+        occam = float(np.log(cholesky(hessian).diagonal()).sum()) if len(free) else 0.0
+        n_lost = np.count_nonzero(fit.states.outlier) + self.problem.n_outputs * np.count_nonzero(
+            ~fit.sums.is_solved
+        )
+        of_steps = len(self.problem.value) * (found.chi_square + found.log_determinant) / 2
+        of_steps += fit.quadratic.change(fit.x) * fit.noise.overdispersion
+        return of_steps + n_lost * thresholds.OUTLIER_SIGMAS**2 / 2 + fit.prior.cost(fit.x) + occam
+
+    def evidence_over(self, other: "Survey") -> float:
+        return (other.cost - self.cost) * (self.weight if self.cost < other.cost else other.weight)
+
+    @cached_property
+    def share_that_follows_the_load(self) -> Array:
+        """By voltage: how much of its surprise a free regression on all powers explains, beyond chance."""
+        powers = self.residuals.inputs[:, self.problem.is_power]
+        powers = powers - powers.mean(axis=0)
+        strengths, directions = np.linalg.eigh(powers.T @ powers)
+        kept = np.flatnonzero(strengths > 1e-10 * strengths[-1])[-(len(powers) // 3 or 1) :]
+        surprise = self.surprise - self.surprise.mean(axis=0)
+        explained = np.sum(
+            (surprise.T @ powers @ (directions[:, kept] / np.sqrt(strengths[kept]))) ** 2, axis=1
+        )
+        whole = np.sum(surprise**2, axis=0) + len(powers) * thresholds.SURVEY_FLOOR_PU**2
+        by_chance = (len(kept) + 3 * np.sqrt(2 * len(kept))) / len(powers)
+        return np.maximum(explained / whole - by_chance, 0) / max(1 - by_chance, 0.1)
+
+
+def _stretches(steps: Array, most: int) -> Array:
+    """Spread over the period, yet unbroken for long enough to show what lags."""
+    if len(steps) <= most:
+        return steps
+    return np.concatenate([part[: most // STRETCHES] for part in np.array_split(steps, STRETCHES)])

@@ -1,0 +1,105 @@
+"""Where in a grid a customer could plausibly be connected."""
+
+import json
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_lineid import thresholds
+from pp_lineid.arrays import Array
+from pp_lineid.estimator.faults.claims import Case, Device
+from pp_lineid.estimator.model.circuit import dead_ends
+
+
+class Cable(NamedTuple):
+    line: int  # the one at the joint
+    joint: int  # a bus
+    r_pu: float
+
+
+class Topology:
+    """Arrays are by node."""
+
+    def __init__(self, case: Case) -> None:
+        self.grid, ends = case.grid, case.grid.branches.ends
+        grid, branches = self.grid, self.grid.branches
+        self.degree = np.bincount(ends.ravel(), minlength=grid.n_nodes)
+        self.is_station, self.has_bus = np.zeros((2, grid.n_nodes), bool)
+        self.is_station[[*grid.supply_node, *ends[branches.is_transformer].ravel()]] = True
+        self.has_bus[[node for node, bus in grid.bus_of_node.items() if bus >= 0]] = True
+        read = {channel.element for channel in case.readings.channels if channel.element_type == "bus"}
+        self.is_used = self.is_station.copy()
+        self.is_used[
+            [grid.node_of_bus[bus] for bus in read | {customer.bus for customer in grid.customers}]
+        ] = True
+
+    def may_host(self, node: int) -> Array:
+        return self.has_bus & np.isclose(self.grid.node_kv, self.grid.node_kv[node], rtol=0.1)
+
+    @cached_property
+    def is_idle(self) -> Array:
+        """On a dead end, where no current flows."""
+        idle, ends = np.zeros(self.grid.n_nodes, bool), self.grid.branches.ends
+        idle[[ends[branch, end] for branch, end in dead_ends(ends, self.is_used)]] = True
+        return idle
+
+    @cached_property
+    def is_spare(self) -> Array:
+        """The tip of a dead end."""
+        return self.is_idle & (self.degree == 1) & self.has_bus
+
+    def joint_of(self, node: int, parent: Array) -> int:
+        """Where the dead end that holds `node` leaves the loaded cables."""
+        while self.is_idle[node] and parent[node] >= 0:
+            node = parent[node]
+        return int(node)
+
+    def service_cable(self, device: Device) -> Cable | None:
+        """The lines that lead to this device alone, from the nearest fork or other customer on."""
+        branches, node, r_pu, came_by = self.grid.branches, self.grid.node_of_bus[device.bus], 0.0, -1
+        neighbours = {
+            c[:2] for c in self.grid.customers if self.grid.node_of_bus[c.bus] == node
+        } - device.elements
+        if self.degree[node] != 1 or neighbours:
+            return None
+        while came_by < 0 or (self.degree[node] == 2 and not self.is_used[node]):
+            came_by = next(
+                int(b) for b in np.flatnonzero((branches.ends == node).any(axis=1)) if b != came_by
+            )
+            end = int(branches.ends[came_by, 0] == node)
+            node, r_pu = branches.ends[came_by, end], r_pu + abs(branches.z[came_by, 0, 0].real)
+        line = int(branches.element[came_by])
+        if branches.line[came_by] < 0 or any(switch.line == line for switch in self.grid.switches):
+            return None
+        return Cable(line, int(branches.buses[came_by, end]), r_pu + 1e-15)
+
+    def distance_cost(self, bus: int) -> Array:
+        """The log of the odds against a connection so far from where the geodata have `bus`; 0 without them."""
+        place_m = self._place_m
+        away_m = np.linalg.norm(place_m - place_m[self.grid.node_of_bus[bus]], axis=1)
+        cost = 1.5 * np.log1p((away_m / thresholds.USUAL_SERVICE_M) ** 2)
+        return (
+            np.nan_to_num(cost, nan=np.nanmedian(cost))
+            if np.isfinite(cost).sum() > 1
+            else np.zeros(len(cost))
+        )
+
+    @cached_property
+    def _place_m(self) -> Array:
+        """Geodata come in any unit, so the lines' lengths give the scale."""
+        grid, place = self.grid, np.full((self.grid.n_nodes, 2), np.nan)
+        for bus, node in grid.node_of_bus.items():
+            try:
+                place[node] = json.loads(grid.geo[bus])["coordinates"][:2]
+            except (KeyError, TypeError, ValueError):
+                continue
+        rows = np.flatnonzero(grid.branches.line >= 0)
+        drawn = np.linalg.norm(np.subtract(*place[grid.branches.ends[rows].T]), axis=1)
+        if not (is_drawn := drawn > 0).any():
+            return place * np.nan
+        return (
+            place
+            * 1e3
+            * np.median(grid.lines.length_km[grid.branches.line[rows]][is_drawn] / drawn[is_drawn])
+        )

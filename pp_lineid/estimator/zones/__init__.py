@@ -1,0 +1,1 @@
+"""A large grid, taken zone by zone."""
