@@ -64,6 +64,7 @@ POSSIBLE_LOG_ODDS = math.log(3)  # by which the record may lead a candidate that
 MOST_INDEPENDENT_STEPS, MOST_INDEPENDENT_AVERAGES = 1500, 500  # that any period is worth as evidence
 SURVEY_FLOOR_PU = 2e-5  # 5 mV: no explanation counts as better for what it gains below this
 FEWEST_STEPS_FOR_A_CLAIM = 6
+GAINS_OF_A_REVERSAL = (1.5, 4.0)  # the fitted error of a power, as a share of it; exactly, 2
 LARGEST_DOUBT_OF_A_VOLTAGE_PU = 0.05  # beyond it, the other meters say nothing of that one
 LEAST_MOVE_PU = 2e-4  # of voltage, for another place to be a different one
 USUAL_SERVICE_M = 50.0  # from a customer to its joint
@@ -86,6 +87,7 @@ FEWEST_STEPS_OF_A_PART = 12
 CHANGE_SHARE = 0.2  # of a voltage's surprise that a cut explains
 LEAST_CHANGE_PU = 1e-4
 CHANGE_SIGMAS = 5.0
+CHANGE_LOG_ODDS = 25.0  # by which one part must refute a claim of the other
 LEAST_LINE_CHANGE, LEAST_METER_CHANGE_PU = 0.25, 1e-3  # a cable's temperature alone moves R by a tenth
 ONE_MOVE_SHARE = 0.7  # of a ratio's variance that one step explains
 

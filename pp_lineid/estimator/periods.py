@@ -10,14 +10,15 @@ from pp_lineid.errors import listed
 from pp_lineid.estimator.assessment.validation import cost_by_step
 from pp_lineid.estimator.calibration.calibrate import calibrate
 from pp_lineid.estimator.calibration.fit import Fit
-from pp_lineid.estimator.faults import switch
-from pp_lineid.estimator.faults.claims import Claim, Device, Subject
+from pp_lineid.estimator.faults import phase, sign, switch
+from pp_lineid.estimator.faults.claims import Candidate, Claim, Device, Subject
 from pp_lineid.estimator.faults.search import Search
 from pp_lineid.estimator.faults.survey import Inquiry, at_steps
 from pp_lineid.estimator.solver.posterior import Prior, Quadratic, marginal
 from pp_lineid.findings import Finding
 from pp_lineid.readings.model import Channel
 
+CHANGEABLE = (switch.KIND, phase.KIND, sign.KIND)
 AROUND_STEPS = 3  # on either side of the gap between the parts, among which the change is looked for
 
 
@@ -41,11 +42,11 @@ def joined(whole: Inquiry, earlier: Period, later: Period) -> Period | None:
     groups, old_groups = _same_sections(earlier.fit, later.fit)
     before, after = (part.search.survey.explanation for part in (earlier, later))
     claims = [
-        s
-        for s in {*before, *after}
-        if s[0] in (switch.KIND, "phase", "sign", "foreign") and before.get(s) != after.get(s)
+        subject
+        for own, other, part in ((before, after, later), (after, before, earlier))
+        for subject, claim in own.items()
+        if subject[0] in CHANGEABLE and other.get(subject) != claim and _is_refuted(subject, claim, part)
     ]
-    claims = [subject for subject in claims if _is_refuted(subject, later if subject in before else earlier)]
     has_changed, meters = (
         _changed_sections(earlier.fit, later.fit, groups, old_groups),
         _changed_meters(earlier.fit, later.fit),
@@ -66,7 +67,7 @@ def joined(whole: Inquiry, earlier: Period, later: Period) -> Period | None:
     return Period(later.search, fit, (*earlier.changes, *dict.fromkeys(findings), *later.changes))
 
 
-def _is_refuted(subject: Subject, claim: Claim | None, part: Period) -> bool:
+def _is_refuted(subject: Subject, claim: Claim, part: Period) -> bool:
     """The other part's claim may have been missed here only for want of evidence."""
     return part.search.trial([Candidate(((subject, claim),), 0.0, 0.0)]).log_odds < -thresholds.CHANGE_LOG_ODDS
 

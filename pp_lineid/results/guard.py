@@ -47,7 +47,7 @@ def decide(
     distrust = _unsound(estimate, changed, trusts_record)
     if factor and not wishes.allow_common_factor:
         distrust = distrust or f"{_common_factor_text(factor)} If it is real, give allow_common_factor=True."
-    no_gain = _no_gain(changed, validation)
+    no_gain, is_level_sound = _no_gain(changed, validation), not distrust
     if is_bent and not (distrust or no_gain):
         distrust, leftover = str(leftover), None
     objection = distrust or no_gain
@@ -67,8 +67,12 @@ def decide(
         findings.append(Finding("poor_fit", str(leftover), "bus", leftover.buses[0]))
     if objection:
         findings.append(Finding("not_written", f"The estimate is not fit to be written: {objection}"))
+    # A ratio rests on mean voltages, which bent lines hardly move.
     proposals = (
-        p.unsettled("The fit as a whole is in doubt.") if distrust else p for p in estimate.proposals
+        p
+        if not distrust or (is_level_sound and p.kind in ("tap", "ratio"))
+        else p.unsettled("The fit as a whole is in doubt.")
+        for p in estimate.proposals
     )
     keeps = estimate.loss_of_sequence_values > 1
     return Decision(objection, keeps, tuple(proposals), tuple(findings), validation.is_held_out)

@@ -8,6 +8,7 @@ last, or that are largest when the lines carry most, make it larger. The interva
 import numpy as np
 
 from pp_lineid import thresholds
+from pp_lineid.arrays import Array
 from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.calibration.residuals import Residuals, Statistics
 
@@ -31,8 +32,12 @@ def lasting_steps(residuals: Residuals, found: Statistics) -> float:
     m, n_steps = residuals.problem.n_outputs, len(residuals.steps)
     if n_steps < 4 * STRETCHES:
         return 1.0
-    whitened = residuals.misfit @ found.mixing[:, :m].T
-    whitened -= whitened.mean(axis=0)
-    sums = np.array([part.sum(axis=0) / np.sqrt(len(part)) for part in np.array_split(whitened, STRETCHES)])
-    ratio = float(np.sum(sums**2) / (STRETCHES - 1) / max(np.sum(whitened**2) / n_steps, 1e-300))
+    ratio = lasting_over_stretches(residuals.misfit @ found.mixing[:, :m].T)
     return ratio if ratio > thresholds.LASTING_STEPS else 1.0
+
+
+def lasting_over_stretches(errors: Array) -> float:
+    """How much more the errors' means over stretches of time vary than they would by chance."""
+    errors, count = errors - errors.mean(axis=0), min(STRETCHES, len(errors))
+    sums = np.array([part.sum(axis=0) / np.sqrt(len(part)) for part in np.array_split(errors, count)])
+    return float(np.sum(sums**2) / (count - 1) / max(np.sum(errors**2) / len(errors), 1e-300))

@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_lineid import thresholds
 from pp_lineid.arrays import Array
+from pp_lineid.estimator.calibration.scatter import lasting_over_stretches
 from pp_lineid.estimator.faults.sight import lasting
 from pp_lineid.estimator.faults.survey import Survey
 
@@ -39,7 +40,8 @@ def find_break(survey: Survey) -> tuple[object, object] | None:
     )
     left = np.concatenate([own[:, -1] - own[:, :-1] @ _left(moments)[1] for own, moments in sides])
     # The coefficients of slow series are as uncertain as a mean, which lasting errors spoil more than a variance.
-    evidence = -survey.independent(n_steps, 2 * float(lasting(left)) - 1) / 2 * np.log(1 - share.max())
+    lasting_steps = max(2 * float(lasting(left)) - 1, lasting_over_stretches(left))
+    evidence = -survey.independent(n_steps, lasting_steps) / 2 * np.log(1 - share.max())
     if (
         share.max() < thresholds.CHANGE_SHARE
         or evidence < thresholds.PRIOR_LOG_ODDS["change"] + thresholds.SURE_LOG_ODDS

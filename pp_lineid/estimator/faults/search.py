@@ -4,7 +4,6 @@ A hypothesis is a module with a function `candidates(survey)`. The survey only r
 taken once a refit shows that it is worth more than its prior odds, by a clear margin.
 """
 
-from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from pp_lineid import thresholds
@@ -22,9 +21,8 @@ from pp_lineid.estimator.faults import (
     untransposed,
 )
 from pp_lineid.estimator.faults.claims import Candidate, Claim, Explanation, changed
-from pp_lineid.estimator.faults.survey import Survey
+from pp_lineid.estimator.faults.survey import Hypothesis, Survey
 
-Hypothesis = Callable[[Survey], Iterable[Candidate]]
 
 # Where two promise alike, the one that explains many meters with one fault is tried first.
 HYPOTHESES: tuple[Hypothesis, ...] = (
@@ -54,7 +52,6 @@ class Search:
     def __init__(self, survey: Survey) -> None:
         self.survey, self.n_trials = survey, 0
         self.refuted: dict[object, float] = {}  # changes -> what they had promised
-        self._offers: dict[Hypothesis, list[Candidate]] = {}
         self._visited = {frozenset(survey.explanation.items())}
 
     def run(self, with_last_resorts: bool = False) -> None:
@@ -63,12 +60,7 @@ class Search:
                 return
 
     def all_offers(self) -> list[Candidate]:
-        return [each for hypothesis in HYPOTHESES for each in self.offers(hypothesis)]
-
-    def offers(self, hypothesis: Hypothesis) -> list[Candidate]:
-        if hypothesis not in self._offers:
-            self._offers[hypothesis] = sorted(hypothesis(self.survey), key=lambda each: -each.log_odds)
-        return self._offers[hypothesis]
+        return [each for hypothesis in HYPOTHESES for each in self.survey.offers(hypothesis)]
 
     def is_open(self, candidate: Candidate) -> bool:
         """A refuted one gets another trial if it promises twice as much."""
@@ -93,26 +85,24 @@ class Search:
 
     def _round(self, hypotheses: tuple[Hypothesis, ...]) -> bool:
         """Says whether the survey has changed."""
-        offers = [
-            [
-                each
-                for each in self.offers(hypothesis)
-                if each.log_odds > thresholds.SURE_LOG_ODDS and self.is_open(each)
-            ]
+        offers = {
+            hypothesis: own
             for hypothesis in hypotheses
-        ]
-        if not (offers := [own for own in offers if own]):
+            if (own := [each for each in self.survey.offers(hypothesis) if self._is_worth_a_trial(each)])
+        }
+        if not offers:
             return False
         if not self.survey.is_blind:
             self._move_to(Survey(self.survey.inquiry, self.survey.explanation, True, self.survey.fit))
             return True
-        promise, best = max(own[0].log_odds for own in offers), None
-        for own in sorted(offers, key=lambda own: -min(own[0].log_odds, RIVAL_SHARE * promise)):
+        promise, best = max(own[0].log_odds for own in offers.values()), None
+        for hypothesis in sorted(offers, key=lambda each: -min(offers[each][0].log_odds, RIVAL_SHARE * promise)):
+            own = offers[hypothesis]
             if best and (
                 best[0].log_odds > ENOUGH_SHARE * promise or best[0].log_odds > own[0].log_odds / RIVAL_SHARE
             ):
                 break
-            if (trial := self._best_trial(own)) and (not best or trial.log_odds > best[0].log_odds):
+            if (trial := self._best_trial(hypothesis, own)) and (not best or trial.log_odds > best[0].log_odds):
                 best = trial, own[0]
         if best is None:
             return False
@@ -125,7 +115,19 @@ class Search:
         self._move_to(survey)
         return True
 
-    def _best_trial(self, offers: list[Candidate]) -> Trial | None:
+    def _is_worth_a_trial(self, candidate: Candidate) -> bool:
+        return candidate.log_odds > thresholds.SURE_LOG_ODDS and self.is_open(candidate)
+
+    def _is_disowned(self, hypothesis: Hypothesis, trial: Trial) -> bool:
+        """Where a refit asks for the old state back, the truth is neither."""
+        return any(
+            each.log_odds > thresholds.SURE_LOG_ODDS
+            and not each.is_rough
+            and changed(trial.survey.explanation, [each]) == self.survey.explanation
+            for each in trial.survey.offers(hypothesis)
+        )
+
+    def _best_trial(self, hypothesis: Hypothesis, offers: list[Candidate]) -> Trial | None:
         """Of one hypothesis: all that promise alike together, and else the best alone."""
         batch, subjects = [], set[object]()
         for each in offers:
@@ -139,14 +141,14 @@ class Search:
         else:
             trials = [self.trial(batch[:1])]
         best = max(trials, key=lambda trial: trial.log_odds)
-        if best.log_odds > thresholds.SURE_LOG_ODDS:
+        if best.log_odds > thresholds.SURE_LOG_ODDS and not self._is_disowned(hypothesis, best):
             return best
         # If many meters seem faulty at once and mending them does not help, the model is at fault.
         self.refuted |= {each.changes: each.log_odds for each in offers}
         return None
 
     def _move_to(self, survey: Survey) -> None:
-        self.survey, self._offers = survey, {}
+        self.survey = survey
         self._visited.add(frozenset(survey.explanation.items()))
 
 

@@ -46,12 +46,13 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     subjects = [(KIND, problem.label(position)) for position in powers]
     is_claimed = np.array([subject in survey.explanation for subject in subjects])
     cost = thresholds.PRIOR_LOG_ODDS[KIND] * np.where(mistakes @ ~is_claimed > 0, 1, -1)
-    # A reversed sign is a gain of 2 and nothing else, so a far larger pull has another cause. But where all
-    # are reversed the lines have shrunk to nothing, and the stiffness with them.
+    # A reversed sign is a gain of 2 and nothing else: a gain of 1 is a reading that says nothing, and a far
+    # larger one has another cause. But where all are reversed the lines have shrunk, and the stiffness with them.
     is_general = mistakes.sum(axis=1) >= max(2, len(powers) / 3)
     for _ in range(len(powers)):
         pull = moves @ gradient
-        is_open = ((pull < 4 * stiffness) | is_general) & (mistakes @ is_taken == 0)
+        low, high = (gain * stiffness for gain in thresholds.GAINS_OF_A_REVERSAL)
+        is_open = (((pull > low) & (pull < high)) | is_general) & (mistakes @ is_taken == 0)
         best = int(np.where(is_open, pull - stiffness - cost, -np.inf).argmax())
         if not is_open[best] or pull[best] - stiffness[best] - cost[best] < 0:
             return

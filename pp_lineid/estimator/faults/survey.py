@@ -6,7 +6,7 @@ that last from step to step, and is capped since no model is exact: enough steps
 wrong.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -18,7 +18,7 @@ from pp_lineid.estimator.calibration.calibrate import Settings, calibrate_roughl
 from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.calibration.noise import learn_scales
 from pp_lineid.estimator.calibration.residuals import Residuals, Statistics
-from pp_lineid.estimator.faults.claims import Case, Claim, Device, Explanation, applied, find_devices
+from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device, Explanation, applied, find_devices
 from pp_lineid.estimator.faults.places import Places
 from pp_lineid.estimator.faults.sight import Sight, lasting
 from pp_lineid.estimator.model.problem import Role
@@ -26,6 +26,7 @@ from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.posterior import cholesky, scaled_hessian
 from pp_lineid.estimator.solver.steps import is_reserved
 
+Hypothesis = Callable[["Survey"], Iterable[Candidate]]
 MOST_CELLS, FEWEST_STEPS, STRETCHES = 400_000, 700, 16  # of a sample: steps × channels
 
 
@@ -75,6 +76,13 @@ class Survey:
         self.residuals = Residuals(self.fit.noise, self.fit.states, self.fit.sums)
         self.steps = steps[self.residuals.steps]  # in `case.readings`
         self._sights: dict[Device, Sight | None] = {}
+        self._offers: dict[Hypothesis, list[Candidate]] = {}
+
+    def offers(self, hypothesis: Hypothesis) -> list[Candidate]:
+        """The most promising first."""
+        if hypothesis not in self._offers:
+            self._offers[hypothesis] = sorted(hypothesis(self), key=lambda each: -each.log_odds)
+        return self._offers[hypothesis]
 
     def whole_model(self) -> Model:
         """Of this explanation, on all steps."""

@@ -81,7 +81,7 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
             yield Seen(*owner, *_latest(fit, c - problem.n_outputs, meter_std), level=unread)  # type: ignore[misc]
         else:
             yield Seen(
-                *owner, -fit.gains[c], np.hypot(meter_std, std[c] if unread < 0 else 0.0), level=unread
+                *owner, -fit.gains[c], max(meter_std, std[c] * (unread < 0)), level=unread
             )
     for c in level_of.keys() - set(
         real

@@ -43,7 +43,6 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     by_chance = np.abs(pull.transpose(1, 2, 0)) ** 2 @ np.abs(flow.transpose(1, 0, 2)) ** 2
     is_coupling = (by_chance > 0) & ~np.eye(3, dtype=bool)
     excess = survey.weight * gradient[is_coupling] / by_chance[is_coupling] - 1
-    print('UT',np.mean(excess),np.sum(np.maximum(excess - 2, 0)),survey.share_that_follows_the_load.mean())
     if len(excess) and survey.share_that_follows_the_load.mean() > thresholds.UNTRANSPOSED_SHARE:
         evidence = float(np.sum(np.maximum(excess - 2, 0)))
         yield Candidate(

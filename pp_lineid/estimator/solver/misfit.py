@@ -32,6 +32,7 @@ class Misfit:
     """Arrays are by step, for the steps of a block whose load flow converged."""
 
     steps: Array
+    inputs: Array  # at which the flow was solved
     flow: Flow
     sensitivity: Sensitivity
     weighting: Weighting
@@ -98,7 +99,7 @@ def measure(
         if not _add_outliers(outlier, score, weighting, problem.is_reading & ~unread & ~outlier, bar):
             break
     states.outlier[steps] = outlier
-    return Misfit(steps, flow, sensitivity, weighting, predicted, misfit, whitened, score)
+    return Misfit(steps, inputs, flow, sensitivity, weighting, predicted, misfit, whitened, score)
 
 
 def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: Array, bar: Array) -> bool:
@@ -134,7 +135,7 @@ def update_states(states: States, found: Misfit) -> Array:
     impedances should explain, so the derivative takes only what is expected and what flow meters add.
     """
     problem, m, steps = states.problem, states.problem.n_outputs, found.steps
-    read = states.inputs[steps] + found.misfit[:, m:]
+    read = found.inputs + found.misfit[:, m:]
     fitted = read - found.error[:, m:]
     recorded = problem.value[np.ix_(steps, m + np.flatnonzero(~problem.is_power))]
     fitted[:, ~problem.is_power] = np.clip(

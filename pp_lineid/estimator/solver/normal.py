@@ -15,6 +15,7 @@ from pp_lineid.estimator.solver.misfit import Misfit, Outliers, measure, settle,
 from pp_lineid.estimator.solver.posterior import Quadratic
 from pp_lineid.estimator.solver.states import States
 from pp_lineid.estimator.solver.steps import Batches, by_fold, count_folds
+from pp_lineid.estimator.solver.weighting import times
 
 MOST_UNSOLVED_SHARE = 0.1
 
@@ -109,7 +110,8 @@ class Objective:
         problem = self.model.problem
         sources = network.sources(network.setpoints(inputs), found.flow.probe[:, network.ports.sense])
         # What was read, without its noise: the noise is in the misfit too, and would bias the gain.
-        read = np.hstack([found.predicted, inputs])
+        moved = times(inputs - found.inputs, found.sensitivity.to_inputs.swapaxes(1, 2))
+        read = np.hstack([found.predicted + moved, inputs])
         read /= np.where(np.abs(1 - gains) > 0.1, 1 - gains, 1.0)
         read[:, ~problem.is_reading] = problem.value[np.ix_(found.steps, ~problem.is_reading)]
         read[:, problem.is_additive] = 1.0

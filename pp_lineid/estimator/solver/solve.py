@@ -25,6 +25,7 @@ from pp_lineid.estimator.solver.states import States
 # then weighted down until the misfit that one step can remove is no larger than this chi-square.
 TRUSTED_CHI_SQUARE = 1e6
 CLOSE = 3.0  # squared deviations by which each unknown moves
+SMALL_GAIN = 0.05  # a larger change of a power changes the currents too
 SHORTENINGS, MOST_STALLS, MOST_SLOW_PASSES = 4, 3, 6
 
 
@@ -118,9 +119,8 @@ def _step(
     model, here, close = objective.model, objective.quadratic(sums), CLOSE * len(x)
     search = Outliers.ALL if size < 0.1 * sums.chi_square else sums.search
     # Radial currents hardly depend on the impedances, so near the solution the old matrix serves.
-    keeps_normal = (
-        size < close and share == 1 and objective.batches.is_shared and model.problem.circuit.is_radial
-    )
+    keeps_normal = size < close and share == 1 and objective.batches.is_shared and model.problem.circuit.is_radial
+    keeps_normal &= bool(np.abs(x - sums.at)[model.blocks.gains].max() < SMALL_GAIN)
     is_allowed = prior.allows(sums.at) and (model.limits is None or model.limits.allow(sums.at))
     passes = 0
     for _ in range(12):
