@@ -56,7 +56,7 @@ PRIOR_LOG_ODDS = {  # against each claim
     "service_line": 8.0,
     "foreign": 10.0,
     "unsynchronised": 10.0,
-    "untransposed": 5.0,
+    "untransposed": -2.3,  # real lines are seldom transposed, so odds of ten suffice
     "change": 20.0,  # any meter, at any time
 }
 SURE_LOG_ODDS = math.log(100)  # over the record, and over every rival
@@ -75,8 +75,9 @@ LEAST_SERVICE_SHARE, LEAST_SERVICE_SHARE_OF_AVERAGES = (
 CLOCK_VARIANCE_RATIO, FOREIGN_VARIANCE_RATIO = 1.15, 9.0  # of a meter's surprise, over the usual one
 FOREIGN_SHARE = 0.2  # of a voltage's variance that the feeder does not explain
 MOST_FOREIGN_SHARE = 0.2  # of the meters: beyond it, the model is at fault
-# Shares of a voltage's surprise that follow the load, from which on the costly hypotheses are weighed.
-SWITCH_SHARE, UNTRANSPOSED_SHARE = 0.15, 0.0
+SWITCH_SHARE = 0.15  # of a voltage's surprise that follows the load, from which on switchings are weighed
+NOTABLE_ASYMMETRY_PU = 6e-5  # of the voltage that follows the load, from which on full matrices are weighed
+HIDDEN_SHARE = 0.1  # of a voltage's surprise that may follow the load unseen, in a short period
 SWITCH_BLUR = 1.0  # of twice the log-likelihood of a step, by which wrong lines may misrank a switching
 BENT_LINE_SIGMAS = 3.0  # of its prior, for a line in a mesh to be perhaps open
 RATIO_SIGMAS, TAP_SIGMAS = 3.0, 2.0  # for a ratio to be off its record, and within which a tap explains it

@@ -69,7 +69,9 @@ def joined(whole: Inquiry, earlier: Period, later: Period) -> Period | None:
 
 def _is_refuted(subject: Subject, claim: Claim, part: Period) -> bool:
     """The other part's claim may have been missed here only for want of evidence."""
-    return part.search.trial([Candidate(((subject, claim),), 0.0, 0.0)]).log_odds < -thresholds.CHANGE_LOG_ODDS
+    return (
+        part.search.trial([Candidate(((subject, claim),), 0.0, 0.0)]).log_odds < -thresholds.CHANGE_LOG_ODDS
+    )
 
 
 def _same_sections(old: Fit, new: Fit) -> tuple[Array, Array]:

@@ -126,6 +126,8 @@ class Grid:
     geo: dict[int, str] = field(default_factory=dict)  # by bus, as GeoJSON
     free_bus: int = 0  # the first indices that the net does not use
     free_line: int = 0
+    # Their customers' joints are still being looked for, so those part no section in two.
+    tentative_buses: frozenset[int] = frozenset()
 
     @property
     def n_nodes(self) -> int:

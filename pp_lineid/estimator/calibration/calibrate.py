@@ -80,6 +80,8 @@ class _Calibration:
                 self._sweep()
             return
         self.x, noise = self.prior.centre * model.start_factor, on_trial(Noise.as_stated(problem))
+        if earlier is not None and earlier.parameters.per_group != model.parameters.per_group:
+            earlier = None  # it has bent its lines to make up for the unknowns that it lacked
         if earlier is not None:
             self.x, noise, self.prior = carried_over(earlier, model, self.prior, noise)
         self.objective, self.states = (
@@ -95,7 +97,9 @@ class _Calibration:
             self._learn_priors()
             if self.passes_left <= 0 or not rounds_left:
                 return
-            has_changed = self._learn_noise() if self.stop is not Stop.CONVERGED or self._is_settled() else True
+            has_changed = (
+                self._learn_noise() if self.stop is not Stop.CONVERGED or self._is_settled() else True
+            )
             if not has_changed and self.stop is Stop.CONVERGED and self.sums.search is Outliers.ALL:
                 return
             self.last_size = max(self._step_size(), 1e-30)
@@ -103,7 +107,9 @@ class _Calibration:
 
     def refine(self) -> None:
         """Until the last pass's residuals are those of the solution, but for a chi-square that matters to nobody."""
-        self._solve(Goal(last_size=self.last_size, most_size=ROUGH_SIZE), min(self.passes_left, PASSES_A_ROUND))
+        self._solve(
+            Goal(last_size=self.last_size, most_size=ROUGH_SIZE), min(self.passes_left, PASSES_A_ROUND)
+        )
 
     def converge(self) -> None:
         fit = self.fit()

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_lineid.arrays import Array, without
 from pp_lineid import thresholds
+from pp_lineid.arrays import Array, without
 from pp_lineid.estimator.calibration.noise import is_clearly_above
 from pp_lineid.estimator.calibration.residuals import Residuals
 from pp_lineid.estimator.model.noise import Noise

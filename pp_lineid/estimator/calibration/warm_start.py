@@ -30,6 +30,10 @@ def carried_over(earlier: Fit, model: Model, prior: Prior, noise: Noise) -> tupl
     source = np.array([position.get(name, -1) for name in model.problem.names])
     is_known, gains = source >= 0, model.blocks.gains
     x[gains] = earlier.gains[source] * (is_known & (std[gains] > 0))
-    noise = replace(noise, scale=np.where(is_known, earlier.noise.scale[source], 1.0), overdispersion=earlier.noise.overdispersion)
+    noise = replace(
+        noise,
+        scale=np.where(is_known, earlier.noise.scale[source], 1.0),
+        overdispersion=earlier.noise.overdispersion,
+    )
     moving = np.where(is_known, earlier.noise.is_moving[source], noise.is_moving)
     return x, noise.with_moving(moving), replace(prior, std=std)

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from pp_lineid.arrays import Array
 from pp_lineid.contracts import Proposal
 from pp_lineid.findings import Finding
@@ -83,6 +85,8 @@ class Candidate(NamedTuple):
     # It changes which readings there are, so that no refit can be compared with the present one.
     is_unchecked: bool = False
     restarts: bool = False  # it changes the model, so the claims made under the old one are dropped
+    size: float = np.nan  # of the misfit that it removes. Far smaller ones may be its echoes, and wait
+    weighs_levels: bool = False  # it shows mostly in mean voltages, which the survey else leaves to offsets
     is_rough: bool = False  # only a refit can say whether it is a near tie
 
     @property

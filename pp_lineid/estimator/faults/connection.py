@@ -21,8 +21,11 @@ from pp_lineid.grid.edits import SetValue
 from pp_lineid.grid.rewiring import with_line_end_at
 
 KIND = "connection"
-SAME_PLACE = 0.02  # of the squared voltage difference to the present place: nodes within it count as one
-OTHER_PLACE = 0.06  # likewise, to the recorded place: beyond it, a node is another explanation
+MOST_SUSPECTS = 16
+SAME_PLACE = 0.005  # of the evidence for the best node: others within it count as the same place
+OTHER_PLACE = (
+    0.06  # of the squared voltage difference to the recorded place: beyond it lies another explanation
+)
 LIKE_FACTOR = 2.5  # of resistances, for a recorded cable to be the one that the readings ask for
 
 
@@ -36,8 +39,12 @@ class Elsewhere(Claim):
 
     def apply(self, case: Case) -> Case:
         if self.line < 0:
-            return service_line.moved(case, self.device, self.bus)
-        return replace(case, grid=with_line_end_at(case.grid, self.line, self.old_joint, self.bus))
+            return _tentative(service_line.moved(case, self.device, self.bus), self.bus)
+        # The record's length was that to the wrong joint.
+        prior_std, row = case.prior_std.copy(), case.grid.lines.index.get_loc(self.line)
+        prior_std[row] = max(prior_std[row], service_line.NEW_LINE_STD) * (prior_std[row] > 0)
+        grid = with_line_end_at(case.grid, self.line, self.old_joint, self.bus)
+        return _tentative(replace(case, grid=grid, prior_std=prior_std), self.device.bus)
 
     def proposals(self, recorded: Case, mended: Case) -> list[Proposal]:
         device, old, how = self.device, self.device.bus, f"It is recorded at bus {self.device.bus}"
@@ -56,62 +63,86 @@ class Elsewhere(Claim):
         return [Proposal(KIND, *device.owner[:2], old, self.bus, message, device.bus, device.voltages, edits)]
 
 
+def _tentative(case: Case, bus: int) -> Case:
+    """Else the two parts of the cable would make up for a joint in the wrong place."""
+    return replace(case, grid=replace(case.grid, tentative_buses=case.grid.tentative_buses | {bus}))
+
+
 def candidates(survey: Survey) -> Iterator[Candidate]:
-    topology, recorded = Topology(survey.case), survey.inquiry.recorded
-    for device in survey.inquiry.devices:
-        if not device.customers or not (sight := survey.sight(device)) or topology.is_station[sight.node]:
-            continue
-        present, options = survey.explanation.get((KIND, device)), phase.orders(device, recorded)
-        scatters = {phases: sight.log_scatter(phases) for phases in options}
-        here = min(scatter[sight.node] for scatter in scatters.values())
-        half = survey.independent(sight.n_steps, sight.lasting_steps) / 2
-        is_open = topology.may_host(sight.node)
-        phases = min(scatters, key=lambda each: scatters[each][is_open].min(initial=np.inf))
-        evidence = np.where(is_open, half * (here - scatters[phases]), -np.inf)
-        distance = survey.places.distance(phases[0], sight.node)
-        least = len(survey.steps) * thresholds.LEAST_MOVE_PU**2
-        if isinstance(present, Elsewhere):
-            old = survey.case.grid.node_of_bus[device.bus if present.line < 0 else present.old_joint]
-            yield Candidate(
-                _changes(survey, device, None, None),
-                half * (here - scatters[phases][old]),
-                -thresholds.PRIOR_LOG_ODDS[KIND],
-            )
-            least = max(least, SAME_PLACE * distance[old])
-            yield from _best(
-                survey, topology, device, sight, phases, evidence, distance > OTHER_PLACE * distance[old]
-            )
-            if evidence[distance > least].max(initial=-np.inf) < thresholds.SURE_LOG_ODDS:
-                continue
-        yield from _best(survey, topology, device, sight, phases, evidence, distance > least)
+    """A misplaced customer's power makes its neighbours look misplaced, and holds others that were moved to
+    the same wrong place. So the suspects are ranked again, with all their powers regressed out."""
+    topology = Topology(survey.case)
+    offers = {
+        device: list(_offers(survey, topology, device, sight))
+        for device in survey.inquiry.devices
+        if device.customers and (sight := survey.sight(device)) and not topology.is_station[sight.node]
+    }
+    promise = {
+        device: np.inf if (KIND, device) in survey.explanation else max(each.log_odds for each in own)
+        for device, own in offers.items()
+        if own or (KIND, device) in survey.explanation
+    }
+    suspects = sorted(promise, key=lambda device: -promise[device])[:MOST_SUSPECTS]
+    moved = [device for device in suspects if (KIND, device) in survey.explanation]
+    for device, own in offers.items():
+        others = moved if device in moved else suspects
+        if len(others) > 1 and device in promise and (sight := survey.sight_beside(device, others)):
+            own = [*_offers(survey, topology, device, sight), *own * (device in moved)]
+        yield from own
+
+
+def _offers(survey: Survey, topology: Topology, device: Device, sight: Sight) -> Iterator[Candidate]:
+    """The best other place. For a device that was moved, also the way back, and the best place far from both."""
+    present, options = survey.explanation.get((KIND, device)), phase.orders(device, survey.inquiry.recorded)
+    scatters = {phases: sight.log_scatter(phases) for phases in options}
+    here = min(scatter[sight.node] for scatter in scatters.values())
+    half = survey.independent(sight.n_steps, sight.lasting_steps) / 2
+    is_open = topology.may_host(sight.node)
+    phases = min(scatters, key=lambda each: scatters[each][is_open].min(initial=np.inf))
+    evidence = np.where(is_open, half * (here - scatters[phases]), -np.inf)
+    distance = survey.places.distance(phases[0], sight.node)
+    if not isinstance(present, Elsewhere):
+        is_far = distance > len(survey.steps) * thresholds.LEAST_MOVE_PU**2
+        yield from _best(survey, topology, device, sight, phases, np.where(is_far, evidence, -np.inf))
+        return
+    old = survey.case.grid.node_of_bus[device.bus if present.line < 0 else present.old_joint]
+    back = _changes(survey, device, None, None)
+    yield Candidate(back, evidence[old], -thresholds.PRIOR_LOG_ODDS[KIND], size=_removed(sight, phases, old))
+    if evidence[old] > -half:  # the lines may have been bent to suit the move, which only a refit undoes
+        yield Candidate(back, 0.0, -thresholds.PRIOR_LOG_ODDS[KIND], is_alone=True, is_rough=True)
+    if evidence.max() <= thresholds.SURE_LOG_ODDS:  # a near place that fits alike is no other explanation
+        evidence[distance <= OTHER_PLACE * distance[old]] = -np.inf
+    yield from _best(survey, topology, device, sight, phases, evidence)
 
 
 def _best(
-    survey: Survey,
-    topology: Topology,
-    device: Device,
-    sight: Sight,
-    phases: tuple[str, ...],
-    evidence: Array,
-    is_open: Array,
+    survey: Survey, topology: Topology, device: Device, sight: Sight, phases: tuple[str, ...], evidence: Array
 ) -> Iterator[Candidate]:
     is_claimed = (KIND, device) in survey.explanation
-    evidence = np.where(is_open, evidence, -np.inf)
     if not evidence.max() > -thresholds.SURE_LOG_ODDS + thresholds.PRIOR_LOG_ODDS[KIND] * (not is_claimed):
         return
     extra = topology.distance_cost(device.bus)
     node = int((evidence - extra).argmax())
-    claim, service = _placed(survey, topology, device, sight, phases, node)
+    fits_alike = evidence >= evidence[node] - max(thresholds.POSSIBLE_LOG_ODDS, SAME_PLACE * evidence[node])
+    claim, service = _placed(survey, topology, device, sight, phases, node, fits_alike)
     changes, cost = _changes(survey, device, claim, service), extra[node] - extra[sight.node] * is_claimed
     cost += thresholds.PRIOR_LOG_ODDS[KIND] * (not is_claimed)
     if phases != tuple(channel.phase for channel in sight.channels):
         on_phases = phase.orders(device, survey.inquiry.recorded)[phases]
-        changes, cost = (
-            (*changes, ((phase.KIND, device), on_phases)),
-            cost + phase.prior_cost(survey, device, on_phases),
-        )
+        changes = (*changes, ((phase.KIND, device), on_phases))
+        cost += phase.prior_cost(survey, device, on_phases)
     if claim != survey.explanation.get((KIND, device)):
-        yield Candidate(changes, float(evidence[node]), float(cost))
+        yield Candidate(changes, float(evidence[node]), float(cost), size=_removed(sight, phases, node))
+
+
+def _removed(sight: Sight, phases: tuple[str, ...], node: int) -> float:
+    here = (
+        sight.scatter(channel.phase).beside_own_power[sight.node, n]
+        for n, channel in enumerate(sight.channels)
+    )
+    return float(
+        sum(here) - sum(sight.scatter(phase).beside_own_power[node, n] for n, phase in enumerate(phases))
+    )
 
 
 def _changes(
@@ -124,32 +155,28 @@ def _changes(
 
 
 def _placed(
-    survey: Survey, topology: Topology, device: Device, sight: Sight, phases: tuple[str, ...], node: int
+    survey: Survey,
+    topology: Topology,
+    device: Device,
+    sight: Sight,
+    phases: tuple[str, ...],
+    node: int,
+    fits_alike: Array,
 ) -> tuple[Elsewhere, Claim | None]:
     """How the device gets to `node`, and the new service cable that it may need."""
     grid, (r_pu, parent) = survey.case.grid, survey.places.tree
     joint = topology.joint_of(node, parent)
     beyond = service_line.own_resistance_pu(sight, phases)
     needed = max(beyond[joint], 0.01 * r_pu[joint]) if np.isfinite(beyond[joint]) else np.nan
-    distance = survey.places.distance(phases[0], joint)
-    spare = np.flatnonzero(topology.is_spare & (distance <= SAME_PLACE * distance[sight.node]))
+    spare = np.flatnonzero(topology.is_spare & fits_alike)
     spare_r = np.array([r_pu[end] - r_pu[topology.joint_of(end, parent)] for end in spare])
-    unlike = (
-        np.abs(np.log(np.maximum(spare_r, 1e-15) / needed)) if np.isfinite(needed) else np.zeros(len(spare))
-    )
-    if len(spare) and unlike.min() < np.log(LIKE_FACTOR):
-        rank = unlike / np.log(LIKE_FACTOR) + np.sqrt(
-            distance[spare] / max(SAME_PLACE * distance[sight.node], 1e-300)
-        )
-        return Elsewhere(
-            device, grid.bus_of_node[spare[np.where(unlike < np.log(LIKE_FACTOR), rank, np.inf).argmin()]]
-        ), None
+    unlike = np.nan_to_num(np.abs(np.log(np.maximum(spare_r, 1e-15) / needed)))
+    if unlike.min(initial=np.inf) < np.log(LIKE_FACTOR):
+        return Elsewhere(device, grid.bus_of_node[spare[unlike.argmin()]]), None
     bus = grid.bus_of_node[joint]
-    cable = Topology(survey.inquiry.recorded).service_cable(device)
-    if cable and not abs(np.log(cable.r_pu / needed)) > np.log(LIKE_FACTOR**2):
+    if cable := Topology(survey.inquiry.recorded).service_cable(device):
         return Elsewhere(device, bus, cable.line, cable.joint), None
     # A reading at a bus covers all that is there, so a bus that is in use cannot take the device itself.
     if topology.is_used[joint] or needed > thresholds.LEAST_SERVICE_SHARE * r_pu[joint]:
-        if service := service_line.service_of(survey, device, joint, np.nan_to_num(needed)):
-            return Elsewhere(device, bus), service
+        return Elsewhere(device, bus), service_line.service_of(survey, device, joint, np.nan_to_num(needed))
     return Elsewhere(device, bus), None

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_lineid import thresholds
+from pp_lineid.arrays import without
 from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device
 from pp_lineid.estimator.faults.clock import worst_first
-from pp_lineid.arrays import without
 from pp_lineid.estimator.faults.survey import Survey
 from pp_lineid.estimator.faults.topology import Topology
 from pp_lineid.findings import Finding

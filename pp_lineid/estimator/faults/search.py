@@ -23,7 +23,6 @@ from pp_lineid.estimator.faults import (
 from pp_lineid.estimator.faults.claims import Candidate, Claim, Explanation, changed
 from pp_lineid.estimator.faults.survey import Hypothesis, Survey
 
-
 # Where two promise alike, the one that explains many meters with one fault is tried first.
 HYPOTHESES: tuple[Hypothesis, ...] = (
     unsynchronised.candidates,
@@ -81,7 +80,9 @@ class Search:
             return Trial(-float("inf"), survey)
         if first.is_unchecked:
             return Trial(first.log_odds, other)
-        return Trial(other.evidence_over(survey) - sum(each.cost for each in batch), other)
+        return Trial(
+            other.evidence_over(survey, first.weighs_levels) - sum(each.cost for each in batch), other
+        )
 
     def _round(self, hypotheses: tuple[Hypothesis, ...]) -> bool:
         """Says whether the survey has changed."""
@@ -96,13 +97,17 @@ class Search:
             self._move_to(Survey(self.survey.inquiry, self.survey.explanation, True, self.survey.fit))
             return True
         promise, best = max(own[0].log_odds for own in offers.values()), None
-        for hypothesis in sorted(offers, key=lambda each: -min(offers[each][0].log_odds, RIVAL_SHARE * promise)):
+        for hypothesis in sorted(
+            offers, key=lambda each: -min(offers[each][0].log_odds, RIVAL_SHARE * promise)
+        ):
             own = offers[hypothesis]
             if best and (
                 best[0].log_odds > ENOUGH_SHARE * promise or best[0].log_odds > own[0].log_odds / RIVAL_SHARE
             ):
                 break
-            if (trial := self._best_trial(hypothesis, own)) and (not best or trial.log_odds > best[0].log_odds):
+            if (trial := self._best_trial(hypothesis, own)) and (
+                not best or trial.log_odds > best[0].log_odds
+            ):
                 best = trial, own[0]
         if best is None:
             return False
@@ -130,6 +135,8 @@ class Search:
     def _best_trial(self, hypothesis: Hypothesis, offers: list[Candidate]) -> Trial | None:
         """Of one hypothesis: all that promise alike together, and else the best alone."""
         batch, subjects = [], set[object]()
+        largest = max(each.size for each in offers)
+        offers = [each for each in offers if not each.size < RIVAL_SHARE * largest]
         for each in offers:
             if each.log_odds >= RIVAL_SHARE * offers[0].log_odds and not subjects & each.subjects:
                 batch.append(each)

@@ -41,6 +41,8 @@ class OnServiceLine(Claim):
 
     def apply(self, case: Case) -> Case:
         grid = with_new_line(case.grid, _bus(case, self.device), self.like_line, self.length_km)
+        if _bus(case, self.device) in grid.tentative_buses:
+            grid = replace(grid, tentative_buses=grid.tentative_buses | {grid.free_bus - 1})
         case = replace(case, grid=grid, prior_std=np.append(case.prior_std, NEW_LINE_STD))
         return moved(case, self.device, grid.free_bus - 1)
 

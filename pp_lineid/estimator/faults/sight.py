@@ -6,6 +6,7 @@ own powers, which the model may have in the wrong place, is a quadratic form in 
 are weighed at once.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,12 +57,15 @@ class Sight:
         found: Statistics,
         scores: Array,
         places: Places,
+        beside: Iterable[Device] = (),
     ) -> "Sight | None":
+        """The powers of the devices `beside` it may be in the wrong place too."""
         m, position = problem.n_outputs, problem.position_of_label
         outputs = [position[label] for label in device.voltages if label in position]
-        powers = [
-            position[c] for c in device.labels if c in position and problem.role[position[c]] == Role.POWER
-        ]
+        powers, others = (
+            [position[c] for c in labels if c in position and problem.role[position[c]] == Role.POWER]
+            for labels in (device.labels, [c for each in beside if each != device for c in each.labels])
+        )
         is_read = residuals.is_read[:, outputs].all(axis=1)
         if len(outputs) < len(device.voltages) or is_read.sum() < thresholds.FEWEST_STEPS_FOR_A_CLAIM + len(
             powers
@@ -73,6 +77,7 @@ class Sight:
             return None
         channels = [problem.channel(output) for output in outputs]
         active = {problem.channel(c).phase: n for n, c in enumerate(powers) if problem.channel(c).kind == "p"}
+        powers += others[: is_read.sum() // 10]
         surprise = scores[np.ix_(is_read, outputs)] @ doubt
         return cls(
             places,

@@ -63,7 +63,9 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
         yield Candidate(changes, pull[best] - stiffness[best], cost[best], is_alone=is_general[best])
         if is_general[best] and not is_claimed.any() and len(members) < len(powers):
             # With P turned, the lines are too far off for Q's evidence to hold. A refit decides.
-            every = tuple((subject, Reversed(problem.label(n))) for subject, n in zip(subjects, powers, strict=True))
+            every = tuple(
+                (subject, Reversed(problem.label(n))) for subject, n in zip(subjects, powers, strict=True)
+            )
             yield Candidate(every, pull[best] - stiffness[best], cost[best], is_alone=True)
         is_taken[members] = True
         gradient -= pulls[best]

@@ -16,14 +16,23 @@ from pp_lineid import thresholds
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.calibration.calibrate import Settings, calibrate_roughly
 from pp_lineid.estimator.calibration.fit import Fit
+from pp_lineid.estimator.calibration.gains import learn_gain_prior
 from pp_lineid.estimator.calibration.noise import learn_scales
 from pp_lineid.estimator.calibration.residuals import Residuals, Statistics
-from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device, Explanation, applied, find_devices
+from pp_lineid.estimator.faults.claims import (
+    Candidate,
+    Case,
+    Claim,
+    Device,
+    Explanation,
+    applied,
+    find_devices,
+)
 from pp_lineid.estimator.faults.places import Places
 from pp_lineid.estimator.faults.sight import Sight, lasting
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.estimator.model.unknowns import Model
-from pp_lineid.estimator.solver.posterior import cholesky, scaled_hessian
+from pp_lineid.estimator.solver.posterior import Prior, cholesky, most_probable, scaled_hessian
 from pp_lineid.estimator.solver.steps import is_reserved
 
 Hypothesis = Callable[["Survey"], Iterable[Candidate]]
@@ -86,7 +95,8 @@ class Survey:
 
     def whole_model(self) -> Model:
         """Of this explanation, on all steps."""
-        return self.inquiry.build(at_steps(self.case, slice(None))) if self.is_blind else self.fit.model
+        case = replace(self.case, grid=replace(self.case.grid, tentative_buses=frozenset()))
+        return self.inquiry.build(at_steps(case, slice(None))) if self.is_blind else self.fit.model
 
     @cached_property
     def floor(self) -> Array:
@@ -124,14 +134,20 @@ class Survey:
     def sight(self, device: Device) -> Sight | None:
         """None if the device has too few readings here, or if no other meter can tell its voltage."""
         if device not in self._sights:
-            self._sights[device] = Sight.of(
-                device, self.problem, self.residuals, self.statistics, self.scores, self.places
-            )
+            self._sights[device] = self.sight_beside(device, ())
         return self._sights[device]
+
+    def sight_beside(self, device: Device, others: Iterable[Device]) -> Sight | None:
+        return Sight.of(
+            device, self.problem, self.residuals, self.statistics, self.scores, self.places, others
+        )
 
     def independent(self, n_steps: float, lasting_steps: float) -> float:
         """How many of the steps count, if an error lasts for so many."""
-        is_exact, lasting_steps = not self.problem.is_expected.any(), max(lasting_steps, self.fit.noise.overdispersion)
+        is_exact, lasting_steps = (
+            not self.problem.is_expected.any(),
+            max(lasting_steps, self.fit.noise.overdispersion),
+        )
         most = thresholds.MOST_INDEPENDENT_STEPS if is_exact else thresholds.MOST_INDEPENDENT_AVERAGES
         return 1 / (lasting_steps / max(n_steps, 1e-9) + 1 / most)
 
@@ -143,19 +159,30 @@ class Survey:
     @cached_property
     def cost(self) -> float:
         """Minus the log-likelihood of the sample, with the lines and fixed errors integrated out."""
-        fit, found = self.fit, self.statistics
-        free = np.flatnonzero(fit.prior.std > 0)
-        hessian = scaled_hessian(fit.quadratic.normal[np.ix_(free, free)], fit.prior.scale(fit.x)[free])
-        occam = float(np.log(cholesky(hessian).diagonal()).sum()) if len(free) else 0.0
-        n_lost = np.count_nonzero(fit.states.outlier) + self.problem.n_outputs * np.count_nonzero(
-            ~fit.sums.is_solved
-        )
-        of_steps = len(self.problem.value) * (found.chi_square + found.log_determinant) / 2
-        of_steps += fit.quadratic.change(fit.x) * fit.noise.overdispersion
-        return of_steps + n_lost * thresholds.OUTLIER_SIGMAS**2 / 2 + fit.prior.cost(fit.x) + occam
+        return self._cost(self.fit.prior, self.fit.x)
 
-    def evidence_over(self, other: "Survey") -> float:
-        return (other.cost - self.cost) * (self.weight if self.cost < other.cost else other.weight)
+    @cached_property
+    def cost_with_levels(self) -> float:
+        """With the spread of the fixed errors learnt, so that the mean voltages count too."""
+        fit = self.fit
+        prior = fit.prior.with_std(
+            fit.model.blocks.gains, learn_gain_prior(fit.model, fit.quadratic, fit.prior).std
+        )
+        return self._cost(prior, most_probable(fit.quadratic, prior, fit.x, fit.model.limits))
+
+    def _cost(self, prior: Prior, x: Array) -> float:
+        fit, found, free = self.fit, self.statistics, np.flatnonzero(prior.std > 0)
+        hessian = scaled_hessian(fit.quadratic.normal[np.ix_(free, free)], prior.scale(x)[free])
+        occam = float(np.log(cholesky(hessian).diagonal()).sum()) if len(free) else 0.0
+        n_unsolved = np.count_nonzero(~fit.sums.is_solved)
+        n_lost = np.count_nonzero(fit.states.outlier) + self.problem.n_outputs * n_unsolved
+        of_steps = len(self.problem.value) * (found.chi_square + found.log_determinant) / 2
+        of_steps += fit.quadratic.change(x) * fit.noise.overdispersion
+        return of_steps + n_lost * thresholds.OUTLIER_SIGMAS**2 / 2 + prior.cost(x) + occam
+
+    def evidence_over(self, other: "Survey", with_levels: bool = False) -> float:
+        gain = other.cost_with_levels - self.cost_with_levels if with_levels else other.cost - self.cost
+        return gain * (self.weight if gain > 0 else other.weight)
 
     @cached_property
     def share_that_follows_the_load(self) -> Array:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_lineid import thresholds
-from pp_lineid.arrays import Array
 from pp_lineid.contracts import Proposal
 from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.model.problem import Role
@@ -80,9 +79,7 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
         elif fit.noise.is_moving[c]:
             yield Seen(*owner, *_latest(fit, c - problem.n_outputs, meter_std), level=unread)  # type: ignore[misc]
         else:
-            yield Seen(
-                *owner, -fit.gains[c], max(meter_std, std[c] * (unread < 0)), level=unread
-            )
+            yield Seen(*owner, -fit.gains[c], max(meter_std, std[c] * (unread < 0)), level=unread)
     for c in level_of.keys() - set(
         real
     ):  # a zone that was fitted alone has its ratio in its supply's voltage

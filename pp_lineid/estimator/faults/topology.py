@@ -15,7 +15,6 @@ from pp_lineid.estimator.model.circuit import dead_ends
 class Cable(NamedTuple):
     line: int  # the one at the joint
     joint: int  # a bus
-    r_pu: float
 
 
 class Topology:
@@ -57,7 +56,7 @@ class Topology:
 
     def service_cable(self, device: Device) -> Cable | None:
         """The lines that lead to this device alone, from the nearest fork or other customer on."""
-        branches, node, r_pu, came_by = self.grid.branches, self.grid.node_of_bus[device.bus], 0.0, -1
+        branches, node, came_by = self.grid.branches, self.grid.node_of_bus[device.bus], -1
         neighbours = {
             c[:2] for c in self.grid.customers if self.grid.node_of_bus[c.bus] == node
         } - device.elements
@@ -68,11 +67,11 @@ class Topology:
                 int(b) for b in np.flatnonzero((branches.ends == node).any(axis=1)) if b != came_by
             )
             end = int(branches.ends[came_by, 0] == node)
-            node, r_pu = branches.ends[came_by, end], r_pu + abs(branches.z[came_by, 0, 0].real)
+            node = branches.ends[came_by, end]
         line = int(branches.element[came_by])
         if branches.line[came_by] < 0 or any(switch.line == line for switch in self.grid.switches):
             return None
-        return Cable(line, int(branches.buses[came_by, end]), r_pu + 1e-15)
+        return Cable(line, int(branches.buses[came_by, end]))
 
     def distance_cost(self, bus: int) -> Array:
         """The log of the odds against a connection so far from where the geodata have `bus`; 0 without them."""

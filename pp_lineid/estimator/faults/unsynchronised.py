@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_lineid import thresholds
-from pp_lineid.estimator.faults.claims import Candidate, Case, Claim
 from pp_lineid.arrays import without
+from pp_lineid.estimator.faults.claims import Candidate, Case, Claim
 from pp_lineid.estimator.faults.survey import Survey
 from pp_lineid.findings import Finding
 from pp_lineid.readings.model import Series, Window
@@ -60,6 +60,8 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
             n_steps.append(survey.independent(len(left), sight.lasting_steps))
     # Of a third of the meters at least: a few are clocks of their own.
     if len(shares) > 1 and np.quantile(shares, 2 / 3, method="lower") > thresholds.UNSYNCHRONISED_SHARE:
-        evidence = -float(np.log(1 - np.array(shares)) @ n_steps) / 2 - 4 * np.sqrt(1.5 * len(shares))  # by chance
+        evidence = -float(np.log(1 - np.array(shares)) @ n_steps) / 2 - 4 * np.sqrt(
+            1.5 * len(shares)
+        )  # by chance
         changes = (((KIND, None), Unsynchronised()),)
         yield Candidate(changes, evidence, thresholds.PRIOR_LOG_ODDS[KIND], is_unchecked=True, restarts=True)

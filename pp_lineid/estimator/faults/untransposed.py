@@ -1,7 +1,7 @@
 """Hypothesis: the lines' phases differ, so that each needs a full matrix and not just sequence values.
 
-That couples the sequences. The gradient for each such coupling is a sum over the steps, which is zero but
-for chance if the lines are transposed.
+That triples the unknowns, so a refit is spent on it only where it could matter: if the misfit follows the load,
+or if there are too few steps to see whether it does.
 """
 
 from collections.abc import Iterator
@@ -12,9 +12,10 @@ import numpy as np
 from pp_lineid import thresholds
 from pp_lineid.estimator.faults.claims import Candidate, Case, Claim
 from pp_lineid.estimator.faults.survey import Survey
-from pp_lineid.estimator.model.network import Flow
 
 KIND = "untransposed"
+STEPS_A_POWER = 10  # that a free regression needs
+MOST_SECTIONS = 150  # for a refit on suspicion
 
 
 @dataclass(frozen=True)
@@ -28,23 +29,12 @@ class Untransposed(Claim):
 def candidates(survey: Survey) -> Iterator[Candidate]:
     if not survey.inquiry.may_choose_params or survey.case.params != "sequence":
         return
-    network, m = survey.fit.sums.network, survey.problem.n_outputs
-    sources, inputs = survey.fit.states.sources[survey.residuals.steps], survey.residuals.inputs
-    mean = sources.mean(axis=0, keepdims=True)
-    setpoints = network.setpoints(inputs)
-    to_sites = network.linearise(
-        Flow(setpoints.mean(axis=0, keepdims=True), mean, mean @ network.probe_per_source.T)
-    ).to_sites[0]
-    expected = network.sources(setpoints, sources @ network.sensed_per_source.T)
-    pull = (survey.scores[:, :m] @ to_sites).reshape(len(sources), -1, 3)
-    flow = (expected @ network.site_per_source.T).reshape(pull.shape)
-    flow -= flow.mean(axis=0)
-    gradient = np.abs(pull.transpose(1, 2, 0) @ flow.transpose(1, 0, 2)) ** 2
-    by_chance = np.abs(pull.transpose(1, 2, 0)) ** 2 @ np.abs(flow.transpose(1, 0, 2)) ** 2
-    is_coupling = (by_chance > 0) & ~np.eye(3, dtype=bool)
-    excess = survey.weight * gradient[is_coupling] / by_chance[is_coupling] - 1
-    if len(excess) and survey.share_that_follows_the_load.mean() > thresholds.UNTRANSPOSED_SHARE:
-        evidence = float(np.sum(np.maximum(excess - 2, 0)))
-        yield Candidate(
-            (((KIND, None), Untransposed()),), evidence, thresholds.PRIOR_LOG_ODDS[KIND], restarts=True
-        )
+    variance, n_powers = survey.surprise.var(axis=0), np.count_nonzero(survey.problem.is_power)
+    is_short = (
+        len(survey.steps) < STEPS_A_POWER * n_powers and survey.fit.parameters.n_groups <= MOST_SECTIONS
+    )
+    share = thresholds.HIDDEN_SHARE if is_short else survey.share_that_follows_the_load
+    if np.mean(share * variance) > thresholds.NOTABLE_ASYMMETRY_PU**2:
+        evidence = survey.weight * survey.surprise.size * float(np.mean(share)) / 2
+        changes = (((KIND, None), Untransposed()),)
+        yield Candidate(changes, evidence, thresholds.PRIOR_LOG_ODDS[KIND], is_rough=True, weighs_levels=True)

@@ -55,10 +55,11 @@ def reduce_grid(
     pinned = anchored.copy()
     pinned[branches.ends[[branch for branch, _ in metered_ends]]] = True
 
-    carries_load = np.ones(len(branches), bool)
-    carries_load[[branch for branch, _ in dead_ends(branches.ends, anchored)]] = False
-    section = np.full(len(branches), -1)
-    section[carries_load] = _runs(branches.ends[carries_load], anchored)[0]
+    section = _sections(branches.ends, anchored)
+    if tentative := [grid.node_of_bus[bus] for bus in grid.tentative_buses if bus in grid.node_of_bus]:
+        anchored[np.setdiff1d(tentative, grid.supply_node)] = False
+        whole = _sections(branches.ends, anchored)
+        section = np.where(whole >= 0, whole + len(branches), section)
 
     node_y = shunt[:, None, None] * np.eye(k)
     kept = np.ones(len(branches), bool)
@@ -93,6 +94,13 @@ def reduce_grid(
         by_line(section, -1),
         ammeter,
     )
+
+
+def _sections(ends: Array, anchored: Array) -> Array:
+    carries_load, section = np.ones(len(ends), bool), np.full(len(ends), -1)
+    carries_load[[branch for branch, _ in dead_ends(ends, anchored)]] = False
+    section[carries_load] = _runs(ends[carries_load], anchored)[0]
+    return section
 
 
 def dead_ends(ends: Array, anchored: Array) -> list[tuple[int, int]]:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from pp_lineid.arrays import Array
+from pp_lineid.arrays import PHASES, Array
 from pp_lineid.estimator.model.injections import Injection
+from pp_lineid.grid.model import Grid
+from pp_lineid.readings.model import Meter, Readings
 
 USUAL_SHARE_OF_RATING = 0.1  # ratings are peaks
 
@@ -57,3 +59,33 @@ class Neighbours:
             self.generation_share * injection.generation_rating,
             rating if rating > 1e-11 else self.largest_power,
         )
+
+
+def station_shares(grid: Grid, readings: Readings, injections: list[Injection]) -> dict[str, Array]:
+    """Where only stations read power, each load is expected to follow them on its own phase.
+
+    By "p" and "q", as far as they are read: the draw by step and conductor, as a share of the loads' rating.
+    """
+    supplies = [customer for customer in grid.customers if customer.is_supply]
+    # The first kind of meter that there is, each with the sign that makes its reading a draw.
+    kinds_of_meter = (
+        {Meter(*meter): -1 for meter in grid.terminals if meter[::2] == ("trafo", "lv")},
+        {Meter(*meter): 1 for meter in grid.terminals if meter[::2] == ("trafo", "hv")},
+        {Meter(*c[:2]): 1 for c in supplies},
+        {Meter("bus", c.bus): -1 for c in supplies},
+    )
+    columns = readings.columns_of_kind("p", "q").tolist()
+    read = {readings.channels[column].meter for column in columns}
+    signs = next((signs for signs in kinds_of_meter if read & signs.keys()), {})
+    rating = np.zeros(grid.conductors)
+    for injection in injections:
+        rating += injection.load_rating * injection.share
+    shares: dict[str, Array] = {}
+    for column in columns if rating.any() else ():
+        channel, series = readings.channels[column], readings.value[:, column].copy()
+        if channel.meter in signs:
+            series[np.isnan(series)] = fill_gaps(series)[0]
+            on = np.eye(3)[PHASES.index(channel.phase[0])] if channel.phase else rating / rating.sum()
+            share = np.outer(signs[channel.meter] * series / grid.base_mva, on / np.maximum(rating, 1e-30))
+            shares[channel.kind] = shares.get(channel.kind, 0.0) + share
+    return shares

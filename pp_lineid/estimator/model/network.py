@@ -15,7 +15,6 @@ from pp_lineid.errors import NetError
 from pp_lineid.estimator.model.circuit import Circuit
 from pp_lineid.estimator.model.problem import Problem, Role
 
-
 FAR_FROM_IDLE_PU = 0.2
 
 
@@ -119,7 +118,9 @@ class Network:
             converged = moved * rest <= tolerance_pu
             if not converged.all():
                 hard = np.flatnonzero(~converged)
-                source[hard], converged[hard] = self._newton(setpoint[hard], self.sources(setpoint[hard], no_load[hard]), tolerance_pu)
+                source[hard], converged[hard] = self._newton(
+                    setpoint[hard], self.sources(setpoint[hard], no_load[hard]), tolerance_pu
+                )
         return Flow(setpoint, source, source @ self.probe_per_source.T), converged
 
     def _as_admittances(self, setpoint: Array, no_load: Array) -> Array:

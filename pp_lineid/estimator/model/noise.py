@@ -36,7 +36,11 @@ class Noise:
         spread = np.array([SPREAD_WHEN_FREE.get(role, 0.0) for role in Role])[problem.role]
         spread = np.where(optional, np.minimum(spread, widest), spread * problem.is_free)
         # Beyond this, rounding would swamp the state.
-        return replace(self, free_variance=np.minimum(spread, max(0.1, 1e4 * problem.least_noise_pu)) ** 2, is_on_trial=False)
+        return replace(
+            self,
+            free_variance=np.minimum(spread, max(0.1, 1e4 * problem.least_noise_pu)) ** 2,
+            is_on_trial=False,
+        )
 
     @property
     def is_moving(self) -> Array:

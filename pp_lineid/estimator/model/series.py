@@ -4,10 +4,11 @@ import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.errors import listed
-from pp_lineid.estimator.model.expectations import Neighbours, fill_gaps
+from pp_lineid.estimator.model.expectations import Neighbours, fill_gaps, station_shares
 from pp_lineid.estimator.model.injections import Injection
 from pp_lineid.estimator.model.problem import SMALLEST_STD_PU, Role, Source
 from pp_lineid.findings import Finding
+from pp_lineid.grid.model import Grid
 from pp_lineid.readings.model import Readings
 
 UNSEEN_SHARE = 0.1  # of an averaged power's variance: the first guess of what its windows miss
@@ -16,7 +17,7 @@ TAN_PHI_SPREAD = 0.25  # from step to step, around the assumed power factor
 
 
 def fill_series(
-    sources: list[Source], readings: Readings, injections: list[Injection], power_factor: float
+    sources: list[Source], grid: Grid, readings: Readings, injections: list[Injection], power_factor: float
 ) -> tuple[Array, Array, Array, list[Finding]]:
     """Values, variances and where nothing was read, each by step and channel."""
     column, to_pu = np.array([s.column for s in sources]), np.array([s.to_pu for s in sources])
@@ -54,10 +55,15 @@ def fill_series(
     }
     neighbours = Neighbours(injections, drawn, len(readings), largest_power)
     tan_phi = np.tan(np.arccos(power_factor))
+    of_stations = {} if drawn else station_shares(grid, readings, injections)
     for c in np.flatnonzero(role == Role.GUESSED_POWER):
         source = sources[c]
         injection = injections[source.injection]
         consumed, generated, spread = neighbours.expect(injection)
+        followed = {
+            kind: share @ injection.share * injection.load_rating for kind, share in of_stations.items()
+        }
+        consumed = followed.get("p", consumed)
         if source.is_split:  # its fitted gain then gives this phase's share of the total
             total = value[:, c - 2 * (source.injection - injection.split_of)]
             value[:, c], variance[:, c] = injection.share_of_total * total, np.mean(total**2) / 3 + 1e-30
@@ -70,7 +76,7 @@ def fill_series(
         else:
             # What holds a voltage has a Q of its own, which no rating in MW bounds.
             spread = CONTROLLED_Q * max(spread, largest_power) if injection.controls_voltage else spread / 2
-            value[:, c], variance[:, c] = tan_phi * consumed, spread**2
+            value[:, c], variance[:, c] = followed.get("q", tan_phi * consumed), spread**2
     return value, variance, unread, _findings(injections, power_factor)
 
 

@@ -33,8 +33,13 @@ def started(problem: Problem) -> tuple[Problem, float]:
     sources = network.sources(unit_powers, idle @ network.sensed_per_source.T)
     rise = problem.value[:, m:] @ (sources @ per_source[voltages].T / level).real
     read, is_read = problem.value[:, voltages] / np.abs(level), ~problem.unread[:, voltages]
-    if is_far_from_idle((idle @ network.sensed_per_source.T)[:, : ports.n_loads]):  # only the supply's own meter can tell
-        is_read &= np.isin([problem.sources[c].owner[1] for c in voltages], [s.owner[1] for s in problem.sources if s.role == Role.SUPPLY])
+    if is_far_from_idle(
+        (idle @ network.sensed_per_source.T)[:, : ports.n_loads]
+    ):  # only the supply's own meter can tell
+        is_read &= np.isin(
+            [problem.sources[c].owner[1] for c in voltages],
+            [s.owner[1] for s in problem.sources if s.role == Role.SUPPLY],
+        )
     factor = _start_factor(*(by_step[:: len(read) // SAMPLED_STEPS + 1] for by_step in (rise, read, is_read)))
 
     reach = np.abs(per_source[voltages, ports.n_loads + ports.n_taps :])

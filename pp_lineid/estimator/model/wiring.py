@@ -62,7 +62,7 @@ class _Wiring:
             for c, output in zip(columns, outputs, strict=True)
         ] + self.inputs
         value, variance, unread, findings = fill_series(
-            sources, self.readings, self.found.injections, power_factor
+            sources, self.grid, self.readings, self.found.injections, power_factor
         )
         return Problem(
             self.readings,

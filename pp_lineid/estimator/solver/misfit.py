@@ -142,7 +142,11 @@ def update_states(states: States, found: Misfit) -> Array:
         fitted[:, ~problem.is_power], recorded - FARTHEST_PU, recorded + FARTHEST_PU
     )
     outlier = states.outlier[steps, m:]
-    unknown = problem.is_power & (problem.unread[steps, m:] | outlier | problem.is_expected[m:]) & ~problem.is_free[m:]
+    unknown = (
+        problem.is_power
+        & (problem.unread[steps, m:] | outlier | problem.is_expected[m:])
+        & ~problem.is_free[m:]
+    )
     expected = np.where(outlier, np.median(read, axis=0), read) if outlier.any() else read
     flows = np.flatnonzero(problem.has_role(Role.FLOW, Role.CURRENT))
     if len(flows) and unknown.any():

@@ -119,7 +119,9 @@ def _step(
     model, here, close = objective.model, objective.quadratic(sums), CLOSE * len(x)
     search = Outliers.ALL if size < 0.1 * sums.chi_square else sums.search
     # Radial currents hardly depend on the impedances, so near the solution the old matrix serves.
-    keeps_normal = size < close and share == 1 and objective.batches.is_shared and model.problem.circuit.is_radial
+    keeps_normal = (
+        size < close and share == 1 and objective.batches.is_shared and model.problem.circuit.is_radial
+    )
     keeps_normal &= bool(np.abs(x - sums.at)[model.blocks.gains].max() < SMALL_GAIN)
     is_allowed = prior.allows(sums.at) and (model.limits is None or model.limits.allow(sums.at))
     passes = 0
@@ -135,7 +137,9 @@ def _step(
         slope = (here.gradient + objective.quadratic(there).gradient) / 2
         change = prior.cost(point) - prior.cost(sums.at) - float(slope @ (point - sums.at))
         is_quadratic = there.chi_square < 2 * (sums.chi_square + prior.cost(sums.at)) + close
-        if (change <= 0 and is_quadratic) or not is_allowed:  # the way into the limits has to be taken, whatever it costs
+        if (
+            change <= 0 and is_quadratic
+        ) or not is_allowed:  # the way into the limits has to be taken, whatever it costs
             return there, min(change, 0.0), passes
         if passes == SHORTENINGS:
             break
