@@ -28,6 +28,8 @@ TRANSFORMER_R_STD, TRANSFORMER_X_STD = 0.2, 0.1  # a type's data against one uni
 CT_ANGLE_OVER_RATIO_ERROR = 1.75  # in radians: class 1 allows 1 % and 60 minutes of arc
 AVERAGED_POWER_STD = 0.02  # of the share of a power that common windows may miss, alike at all meters
 GROSS_FACTORS, GROSS_NEUTRAL_FACTORS = (2.5, 15.0), (2.5, 300.0)  # on R1, and on R0 alone
+USUAL_PRIOR_STD = 0.3  # of a line's log factor
+FAR_SIGMAS, MOST_FAR_LINES = 4.0, 3  # in a rough fit: more lines that far off mean a wrong structure
 GROSS_ODDS = 100.0  # for a line to be let go that far
 
 # Noise

@@ -15,6 +15,7 @@ from pp_lineid.thresholds import FEWEST_STEPS_FOR_A_SERIES as FEWEST_STEPS
 from pp_lineid.thresholds import PLAUSIBLE_VOLTAGE_PU
 
 HOLD_THEIR_VOLTAGE = ("ext_grid", "gen", "xward", "svc", "ssc", "dcline")
+MOST_RUNS_AT_A_STUCK_VALUE = 3
 
 
 def screen(series: list[Series], grid: Grid) -> tuple[list[Series], list[Finding]]:
@@ -202,7 +203,9 @@ def _stuck_runs(readings: Readings, grid: Grid) -> Iterator[tuple[int, Array]]:
             for power in _powers_of(readings, channel, grid) if stuck.any() else ():
                 frozen = np.append(False, repeats[:, power] & repeats[:, column])
                 yield power, np.flatnonzero(stuck & frozen)
-        else:  # a customer may truly rest, or run at its limit
+        else:  # a customer may truly run at its limit, or rest at a level that it keeps coming back to
+            level = np.unique(series[np.append(True, ~repeats[:, column])], return_inverse=True)[1]
+            stuck &= np.bincount(level)[level][run] <= MOST_RUNS_AT_A_STUCK_VALUE
             stuck &= (series != 0) & (series != np.nanmax(series)) & (series != np.nanmin(series))
         yield column, np.flatnonzero(stuck)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_lineid.arrays import Array
+from pp_lineid.estimator.calibration.caution import cautious
 from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.calibration.gains import GainPrior, learn_gain_prior, loose_gain_prior
 from pp_lineid.estimator.calibration.gross import allow_gross_errors
@@ -92,6 +93,8 @@ class _Calibration:
 
     def settle(self, most_rounds: int) -> None:
         """Where the solver gets nowhere, the noise is too small for this model, so it is learnt in any case."""
+        if self.is_rough:
+            self._learn_priors()
         for rounds_left in reversed(range(most_rounds)):
             self._solve(Goal(last_size=self.last_size), min(self.passes_left, PASSES_A_ROUND))
             self._learn_priors()
@@ -168,9 +171,16 @@ class _Calibration:
 
     def _learn_priors(self) -> None:
         """Of the meters' fixed errors, and of lines that are grossly wrong. Neither needs a pass."""
+        if self.is_rough:
+            quadratic = replace(self.objective, caution=1.0).quadratic(self.sums)
+            prior, least = self._prior_with(self.gain_prior), max(self.objective.caution / 64, 1.0)
+            caution, self.prior, self.x, self.share_left = cautious(
+                quadratic, prior, self.x, self.model, least
+            )
+            self.objective = replace(self.objective, caution=caution)
+            return
         quadratic = self.objective.quadratic(self.sums)
-        if not self.is_rough:
-            self.gain_prior = learn_gain_prior(self.model, quadratic, self.prior)
+        self.gain_prior = learn_gain_prior(self.model, quadratic, self.prior)
         prior = self._prior_with(self.gain_prior)
         self.prior, self.x, self.share_left = allow_gross_errors(quadratic, prior, self.x, self.model)
 

@@ -16,7 +16,7 @@ R0 = 2  # among the four factors of a section
 
 
 def allow_gross_errors(
-    quadratic: Quadratic, prior: Prior, start: Array, model: Model
+    quadratic: Quadratic, prior: Prior, start: Array, model: Model, most: int = MOST_GROSS_LINES
 ) -> tuple[Prior, Array, Array]:
     """Widen the prior of the likeliest gross line, solve again, and go on while there is one.
 
@@ -27,7 +27,7 @@ def allow_gross_errors(
     kinds = [(leading, np.arange(parameters.n_factors), GROSS_FACTORS, GROSS_STD)]
     if parameters.n_factors > R0:
         kinds.append((leading + R0, np.arange(1), GROSS_NEUTRAL_FACTORS, GROSS_NEUTRAL_STD))
-    for attempt in range(MOST_GROSS_LINES + 1):
+    for attempt in range(most + 1):
         x = most_probable(quadratic, prior, x, model.limits)
         left, best_odds, widened = covariance(quadratic.normal, prior, x), np.log(GROSS_ODDS), None
         for weights, together, factors, std in kinds:
@@ -36,7 +36,7 @@ def allow_gross_errors(
             if odds.max(initial=-np.inf) > best_odds:
                 best_odds, own = odds.max(), narrow[odds.argmax()] + together
                 widened = prior.with_std(own, np.maximum(prior.std[own], std))
-        if attempt == MOST_GROSS_LINES or widened is None:
+        if attempt == most or widened is None:
             break
         prior = widened
     return prior, x, left

@@ -6,6 +6,8 @@ taken once a refit shows that it is worth more than its prior odds, by a clear m
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pp_lineid import thresholds
 from pp_lineid.errors import LineIdError
 from pp_lineid.estimator.faults import (
@@ -38,7 +40,8 @@ HYPOTHESES: tuple[Hypothesis, ...] = (
 LAST_RESORTS: tuple[Hypothesis, ...] = (foreign.candidates, untransposed.candidates)
 
 MOST_TRIALS = 40
-RIVAL_SHARE = 0.2  # of the best promise, from which on candidates are tried beside it
+RIVAL_SHARE = 0.2  # of the best promise, from which on other hypotheses are tried beside it
+BATCH_SHARE = 0.1  # likewise within one hypothesis, for candidates to be tried together
 ENOUGH_SHARE = 0.5  # of the best promise, which ends a round once a refit has gained it
 
 
@@ -96,19 +99,16 @@ class Search:
         if not self.survey.is_blind:
             self._move_to(Survey(self.survey.inquiry, self.survey.explanation, True, self.survey.fit))
             return True
-        promise, best = max(own[0].log_odds for own in offers.values()), None
-        for hypothesis in sorted(
-            offers, key=lambda each: -min(offers[each][0].log_odds, RIVAL_SHARE * promise)
-        ):
-            own = offers[hypothesis]
-            if best and (
-                best[0].log_odds > ENOUGH_SHARE * promise or best[0].log_odds > own[0].log_odds / RIVAL_SHARE
-            ):
+        promises = {
+            hypothesis: sum(each.log_odds for each in _batch(own)) for hypothesis, own in offers.items()
+        }
+        promise, best = max(promises.values()), None
+        for hypothesis in sorted(offers, key=lambda each: -min(promises[each], RIVAL_SHARE * promise)):
+            if best and best[0].log_odds > min(ENOUGH_SHARE * promise, promises[hypothesis] / RIVAL_SHARE):
                 break
-            if (trial := self._best_trial(hypothesis, own)) and (
-                not best or trial.log_odds > best[0].log_odds
-            ):
-                best = trial, own[0]
+            trial = self._best_trial(hypothesis, offers[hypothesis])
+            if trial and (not best or trial.log_odds > best[0].log_odds):
+                best = trial, offers[hypothesis][0]
         if best is None:
             return False
         survey = best[0].survey
@@ -134,19 +134,14 @@ class Search:
 
     def _best_trial(self, hypothesis: Hypothesis, offers: list[Candidate]) -> Trial | None:
         """Of one hypothesis: all that promise alike together, and else the best alone."""
-        batch, subjects = [], set[object]()
-        largest = max(each.size for each in offers)
-        offers = [each for each in offers if not each.size < RIVAL_SHARE * largest]
-        for each in offers:
-            if each.log_odds >= RIVAL_SHARE * offers[0].log_odds and not subjects & each.subjects:
-                batch.append(each)
-                subjects |= each.subjects
-        if offers[0].is_alone:
-            trials = [self.trial([each]) for each in offers[:2]]
-        elif (together := self.trial(batch)).log_odds > thresholds.SURE_LOG_ODDS or len(batch) == 1:
+        offers = _without_echoes(offers)
+        if (
+            len(batch := _batch(offers)) > 1
+            and (together := self.trial(batch)).log_odds > thresholds.SURE_LOG_ODDS
+        ):
             trials = [together]
         else:
-            trials = [self.trial(batch[:1])]
+            trials = [self.trial([each]) for each in offers[: 1 + offers[0].is_alone]]
         best = max(trials, key=lambda trial: trial.log_odds)
         if best.log_odds > thresholds.SURE_LOG_ODDS and not self._is_disowned(hypothesis, best):
             return best
@@ -157,6 +152,22 @@ class Search:
     def _move_to(self, survey: Survey) -> None:
         self.survey = survey
         self._visited.add(frozenset(survey.explanation.items()))
+
+
+def _without_echoes(offers: list[Candidate]) -> list[Candidate]:
+    largest = np.fmax.reduce([each.size for each in offers])
+    return [each for each in offers if not each.size < RIVAL_SHARE * largest] or offers
+
+
+def _batch(offers: list[Candidate]) -> list[Candidate]:
+    """The best for each subject, as far as they promise alike."""
+    first, *others = _without_echoes(offers)
+    batch, subjects = [first], first.subjects
+    for each in () if first.is_alone else others:
+        if each.log_odds >= BATCH_SHARE * first.log_odds and not (each.is_alone or subjects & each.subjects):
+            batch.append(each)
+            subjects |= each.subjects
+    return batch
 
 
 def _without_foreign(survey: Survey) -> Explanation:

@@ -37,7 +37,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     powers = np.flatnonzero(problem.has_role(Role.POWER, Role.FLOW))
     if not len(powers):
         return
-    signs = about_gains(fit.model, fit.quadratic, fit.prior, powers)
+    signs = about_gains(fit.model, fit.quadratic.tempered(1 / fit.objective.caution), fit.prior, powers)
     signs = signs.tempered(max(1.0, 1 / survey.weight / fit.noise.overdispersion))
     mistakes = _mistakes(problem, powers)
     moves = mistakes @ sparse.diags_array(_gain_of_a_turn(survey)[powers])

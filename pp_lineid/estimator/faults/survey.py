@@ -177,7 +177,7 @@ class Survey:
         n_unsolved = np.count_nonzero(~fit.sums.is_solved)
         n_lost = np.count_nonzero(fit.states.outlier) + self.problem.n_outputs * n_unsolved
         of_steps = len(self.problem.value) * (found.chi_square + found.log_determinant) / 2
-        of_steps += fit.quadratic.change(x) * fit.noise.overdispersion
+        of_steps += fit.quadratic.change(x) * fit.noise.overdispersion * fit.objective.caution
         return of_steps + n_lost * thresholds.OUTLIER_SIGMAS**2 / 2 + prior.cost(x) + occam
 
     def evidence_over(self, other: "Survey", with_levels: bool = False) -> float:

@@ -67,9 +67,10 @@ class Objective:
     batches: Batches
     past: Quadratic | None = None  # what earlier readings say about the same unknowns
     on_pass: Callable[[], object] = lambda: None
+    caution: float = 1.0  # by which the readings are weighted down, while the model is in doubt
 
     def quadratic(self, sums: Sums) -> Quadratic:
-        own = sums.quadratic.tempered(self.noise.overdispersion)
+        own = sums.quadratic.tempered(self.noise.overdispersion * self.caution)
         return own if self.past is None else own.plus(self.past)
 
     def sweep(

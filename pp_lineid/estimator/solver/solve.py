@@ -64,10 +64,12 @@ class Solution:
 def first_pass(
     objective: Objective, x: Array, states: States, search: Outliers, is_far: bool = False
 ) -> Sums:
-    """Where the load flow fails, go back towards no impedance."""
-    for halvings in range(12):
+    """Where the load flow fails, go back to the record, and on towards no impedance."""
+    record = np.zeros(len(x))
+    record[objective.model.blocks.weights] = objective.model.parameters.is_factor
+    for point in (x, x / 2, *(record / 2**halvings for halvings in range(12))):
         try:
-            return objective.sweep(x / 2**halvings, states, search, is_far)
+            return objective.sweep(point, states, search, is_far)
         except Diverged:
             continue
     raise EstimationError(
