@@ -123,7 +123,8 @@ KINDS = {
         "There are fewer than ten steps, so each is tested by the fit of the others", "Use more steps"
     ),
     "unobservable": Kind(
-        "The method lacks a reading that it needs for some lines", "Use `wls`, which needs fewer"
+        "The method lacks a reading that it needs for some lines, or only sums of powers are read",
+        "Use `wls`, which needs fewer, or add the customers' powers",
     ),
     "noise_bias": Kind("Noise makes `newton` or `trr` overstate impedances", "Use `wls` or `tls`"),
     "at_bound": Kind("R or X ended at zero with `lindistflow` or `admm`", "Use `wls`"),

@@ -30,6 +30,7 @@ AVERAGED_POWER_STD = 0.02  # of the share of a power that common windows may mis
 GROSS_FACTORS, GROSS_NEUTRAL_FACTORS = (2.5, 15.0), (2.5, 300.0)  # on R1, and on R0 alone
 USUAL_PRIOR_STD = 0.3  # of a line's log factor
 FAR_SIGMAS, MOST_FAR_LINES = 4.0, 3  # in a rough fit: more lines that far off mean a wrong structure
+MOSTLY_GUESSED = 0.6  # of the active powers: then no neutral current is known, and less counts as evidence
 GROSS_ODDS = 100.0  # for a line to be let go that far
 
 # Noise
@@ -62,13 +63,17 @@ PRIOR_LOG_ODDS = {  # against each claim
     "change": 20.0,  # any meter, at any time
 }
 SURE_LOG_ODDS = math.log(100)  # over the record, and over every rival
+HOPELESS_LOG_ODDS = 100.0  # against a rival, beyond which even a rough ranking needs no refit
 POSSIBLE_LOG_ODDS = math.log(3)  # by which the record may lead a candidate that is still listed
-MOST_INDEPENDENT_STEPS, MOST_INDEPENDENT_AVERAGES = 1500, 500  # that any period is worth as evidence
+# The steps that any period is worth as evidence: with all powers read, with some expected, and with most.
+MOST_INDEPENDENT_STEPS = (1500, 500, 100)
 SURVEY_FLOOR_PU = 2e-5  # 5 mV: no explanation counts as better for what it gains below this
 FEWEST_STEPS_FOR_A_CLAIM = 6
 GAINS_OF_A_REVERSAL = (1.5, 4.0)  # the fitted error of a power, as a share of it; exactly, 2
 LARGEST_DOUBT_OF_A_VOLTAGE_PU = 0.05  # beyond it, the other meters say nothing of that one
 LEAST_MOVE_PU = 2e-4  # of voltage, for another place to be a different one
+LEAST_MOVE_AMONG_GUESSES_PU = 2e-3  # where most powers are guessed, and less may be their error
+FEWEST_FOR_A_HABIT = 5  # of missing service cables, for one more to be no surprise
 USUAL_SERVICE_M = 50.0  # from a customer to its joint
 LEAST_SERVICE_SHARE, LEAST_SERVICE_SHARE_OF_AVERAGES = (
     0.03,
@@ -78,7 +83,8 @@ CLOCK_VARIANCE_RATIO, FOREIGN_VARIANCE_RATIO = 1.15, 9.0  # of a meter's surpris
 FOREIGN_SHARE = 0.2  # of a voltage's variance that the feeder does not explain
 MOST_FOREIGN_SHARE = 0.2  # of the meters: beyond it, the model is at fault
 SWITCH_SHARE = 0.15  # of a voltage's surprise that follows the load, from which on switchings are weighed
-NOTABLE_ASYMMETRY_PU = 6e-5  # of the voltage that follows the load, from which on full matrices are weighed
+# Of the voltage that follows the load, from which on full matrices are weighed: with all powers read, and else.
+NOTABLE_ASYMMETRY_PU = (6e-5, 4e-4)
 HIDDEN_SHARE = 0.1  # of a voltage's surprise that may follow the load unseen, in a short period
 SWITCH_BLUR = 1.0  # of twice the log-likelihood of a step, by which wrong lines may misrank a switching
 BENT_LINE_SIGMAS = 3.0  # of its prior, for a line in a mesh to be perhaps open
@@ -95,6 +101,7 @@ LEAST_LINE_CHANGE, LEAST_METER_CHANGE_PU = 0.25, 1e-3  # a cable's temperature a
 ONE_MOVE_SHARE = 0.7  # of a ratio's variance that one step explains
 
 # What the estimate says
+MOST_CUSTOMERS_A_FLOW = 4  # where no customer is metered: with more, no line is estimated
 UNOBSERVABLE_SHARE, WEAK_SHARE = 0.99, 0.5  # of the prior's variance that is left
 USEFUL_STD = 0.5  # of a log factor: beyond it a line is weak, however little its record was trusted
 SUSPECT_FACTOR, SUSPECT_SIGMAS = 2.0, 3.0  # lengths and temperatures alone explain less

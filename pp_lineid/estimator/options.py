@@ -1,6 +1,6 @@
 """The options of `wls` and `wlav`, and the model that they make of a case."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -14,6 +14,7 @@ from pp_lineid.estimator.model.parameters import Constraints, make_parameters
 from pp_lineid.estimator.model.start import started
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.model.wiring import wire
+from pp_lineid.findings import Finding
 
 MOST_UNKNOWNS = 8000  # in one zone, whose normal equations then take 4 GB
 
@@ -68,6 +69,15 @@ def build_model(options: Options, case: Case) -> Model:
     if options.length_bounds is not None:  # (15) and (16): the range is three deviations
         prior_std = np.minimum(prior_std, np.ptp(options.length_bounds) / 3)
     problem = wire(case.grid, case.readings, options.power_factor)
+    if problem.is_summed:
+        message = (
+            "Only sums of the customers' powers are read. The voltages then show phases and taps, but no line's "
+            "current, so no line is estimated. Add the customers' powers, or those of groups of two or three."
+        )
+        prior_std, problem = (
+            np.zeros_like(prior_std),
+            replace(problem, findings=[*problem.findings, Finding("unobservable", message)]),
+        )
     parameters = make_parameters(problem.circuit, case.params, prior_std, options)
     n_unknowns = len(parameters.prior_std) + len(problem.role)
     if n_unknowns > MOST_UNKNOWNS:

@@ -59,8 +59,8 @@ def path_table(
     on_path = _path_incidence(grid, np.array([grid.node_of_bus[bus] for bus in buses]))
     columns = {}
     for part, root in (("r", estimate.r_root), ("x", estimate.x_root)):
-        own = _row_norms(root) == 0  # lines outside the fit have no covariance with any other
-        outside = on_path @ np.where(own, lines[f"{part}_std_ohm"].to_numpy() ** 2, 0.0)
+        # Lines outside the fit may all be pieces of one misrecorded cable.
+        outside = (on_path @ np.where(_row_norms(root) == 0, lines[f"{part}_std_ohm"].to_numpy(), 0.0)) ** 2
         columns[f"{part}_std_ohm"] = np.sqrt(_row_norms(on_path @ root) ** 2 + outside)
     names = [f"{part}_{name}" for name in ("ohm", "std_ohm", "recorded_ohm") for part in "rx"]
     columns = {name: columns[name] if name in columns else on_path @ lines[name].to_numpy() for name in names}

@@ -13,7 +13,7 @@ from pp_lineid.estimator.assessment.lines import estimate_of, statuses, with_uns
 from pp_lineid.estimator.assessment.structure import loss_without_topology, tested
 from pp_lineid.estimator.assessment.validation import cross_validate
 from pp_lineid.estimator.calibration.fit import Fit
-from pp_lineid.estimator.faults import tap
+from pp_lineid.estimator.faults import connection, tap
 from pp_lineid.estimator.faults.claims import Candidate
 from pp_lineid.estimator.faults.conclusions import conclude
 from pp_lineid.estimator.faults.search import Search
@@ -23,6 +23,7 @@ from pp_lineid.estimator.periods import Period
 from pp_lineid.estimator.solver.steps import is_reserved
 
 SAMPLED_STEPS = 200
+NEAR_SECTIONS = 4  # from a customer that was moved
 
 
 class Loss(Protocol):
@@ -55,6 +56,7 @@ def assess(period: Period, loss: Loss) -> Estimate:
     estimate.loss_without_proposals = loss_without_topology(survey, fit, estimate.z_ohm)
     if survey.case.params in ("matrix", "diagonal"):
         estimate.loss_of_sequence_values = _loss_of_sequence_values(fit, estimate.z_ohm)
+    _widen_near_moves(estimate, fit, connection.moved_buses(survey))
     if found.rivals:
         _widen_for_rivals(estimate, search, found.rivals)
     return estimate
@@ -89,8 +91,34 @@ def _widen_for_rivals(estimate: Estimate, search: Search, rivals: list[Candidate
     )
     row = other.problem.circuit.grid.lines.index.get_indexer(own.problem.circuit.grid.lines.index)
     is_both = (row >= 0) & estimate.is_changed & (other.parameters.group[row] >= 0)
-    difference = np.where(is_both, positive_sequence(other.z_ohm)[row] - positive_sequence(own.z_ohm), 0)[
-        :, None
-    ] / np.sqrt(2)
+    difference = np.where(is_both, positive_sequence(other.z_ohm)[row] - positive_sequence(own.z_ohm), 0)
+    _widen(estimate, difference[:, None] / np.sqrt(2))
+
+
+def _widen_near_moves(estimate: Estimate, fit: Fit, buses: list[int]) -> None:
+    """A joint a little further along would read the same, with these lines nearer to their record."""
+    circuit, group = fit.problem.circuit, fit.parameters.group
+    is_near = np.isin(
+        np.arange(circuit.n_nodes), circuit.node[[circuit.grid.node_of_bus[bus] for bus in buses]]
+    )
+    for _ in range(NEAR_SECTIONS if buses else 0):
+        is_near[circuit.branches.ends[is_near[circuit.branches.ends].any(axis=1)]] = True
+    lines = (
+        np.append(is_near[circuit.branches.ends].all(axis=1), False)[circuit.branch_of_line]
+        & estimate.is_changed
+    )
+    if lines.any():
+        change_ohm = np.where(lines, positive_sequence(estimate.z_ohm - circuit.grid.lines.z_ohm), 0)
+        _widen(estimate, (group[:, None] == np.unique(group[lines])) * change_ohm[:, None] / 2)
+        if estimate.z0_std_ohm is not None:
+            change_ohm = np.where(lines, zero_sequence(estimate.z_ohm - circuit.grid.lines.z_ohm), 0) / 2
+            std = estimate.z0_std_ohm
+            estimate.z0_std_ohm = np.hypot(std.real, change_ohm.real) + 1j * np.hypot(
+                std.imag, change_ohm.imag
+            )
+
+
+def _widen(estimate: Estimate, difference: Array) -> None:
+    """By line and by cause, in ohms."""
     estimate.r_root = sparse.hstack([estimate.r_root, sparse.csr_array(difference.real)], format="csr")
     estimate.x_root = sparse.hstack([estimate.x_root, sparse.csr_array(difference.imag)], format="csr")

@@ -8,7 +8,7 @@ import numpy as np
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.posterior import Prior, Quadratic, covariance, most_probable
-from pp_lineid.thresholds import GROSS_FACTORS, GROSS_NEUTRAL_FACTORS, GROSS_ODDS
+from pp_lineid.thresholds import GROSS_FACTORS, GROSS_NEUTRAL_FACTORS, GROSS_ODDS, MOSTLY_GUESSED
 
 GROSS_STD, GROSS_NEUTRAL_STD = 1.5, 3.0  # of the log factor, once a line is known to be grossly wrong
 MOST_GROSS_LINES = 12
@@ -25,7 +25,7 @@ def allow_gross_errors(
     parameters, x = model.parameters, start
     leading = np.arange(parameters.n_groups) * parameters.per_group
     kinds = [(leading, np.arange(parameters.n_factors), GROSS_FACTORS, GROSS_STD)]
-    if parameters.n_factors > R0:
+    if parameters.n_factors > R0 and model.problem.guessed_share < MOSTLY_GUESSED:
         kinds.append((leading + R0, np.arange(1), GROSS_NEUTRAL_FACTORS, GROSS_NEUTRAL_STD))
     for attempt in range(most + 1):
         x = most_probable(quadratic, prior, x, model.limits)

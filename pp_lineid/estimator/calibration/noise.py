@@ -98,7 +98,9 @@ def _level(asked: Array, degrees: Array, count: Array, present: float, is_loose:
 
 
 def _is_loose(problem: Problem) -> Array:
-    return (problem.is_expected & ~problem.is_free) | (problem.is_reading & problem.readings.is_averaged)
+    return (problem.is_expected & ~problem.is_free & ~problem.is_shape) | (
+        problem.is_reading & problem.readings.is_averaged
+    )
 
 
 def _families(problem: Problem) -> list[Array]:

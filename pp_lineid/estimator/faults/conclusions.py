@@ -47,6 +47,8 @@ def _near_ties(search: Search, claims: dict[Subject, Claim]) -> list[Candidate]:
         is_structure = all(claim is None or claim.stage >= Claim.PHASE for _, claim in each.changes)
         if not is_structure or each.subjects <= settled or not (is_rival or search.is_open(each)):
             continue
+        if each.log_odds < -thresholds.HOPELESS_LOG_ODDS:
+            continue
         if is_rival and (each.is_rough or each.log_odds > thresholds.SURE_LOG_ODDS):
             each = each._replace(evidence=search.trial([each]).log_odds + each.cost)
         elif each.is_rough:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_lineid import thresholds
-from pp_lineid.arrays import Array
+from pp_lineid.arrays import Array, without
 from pp_lineid.contracts import Proposal
 from pp_lineid.estimator.faults import phase, service_line
 from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device, Subject
@@ -68,6 +68,14 @@ def _tentative(case: Case, bus: int) -> Case:
     return replace(case, grid=replace(case.grid, tentative_buses=case.grid.tentative_buses | {bus}))
 
 
+def moved_buses(survey: Survey) -> list[int]:
+    return [
+        claim.device.channel(survey.case).element
+        for claim in survey.explanation.values()
+        if isinstance(claim, Elsewhere)
+    ]
+
+
 def candidates(survey: Survey) -> Iterator[Candidate]:
     """A misplaced customer's power makes its neighbours look misplaced, and holds others that were moved to
     the same wrong place. So the suspects are ranked again, with all their powers regressed out."""
@@ -100,9 +108,10 @@ def _offers(survey: Survey, topology: Topology, device: Device, sight: Sight) ->
     is_open = topology.may_host(sight.node)
     phases = min(scatters, key=lambda each: scatters[each][is_open].min(initial=np.inf))
     evidence = np.where(is_open, half * (here - scatters[phases]), -np.inf)
-    distance = survey.places.distance(phases[0], sight.node)
     if not isinstance(present, Elsewhere):
-        is_far = distance > len(survey.steps) * thresholds.LEAST_MOVE_PU**2
+        is_far = (
+            survey.places.distance(phases[0], sight.node) > len(survey.steps) * thresholds.LEAST_MOVE_PU**2
+        )
         yield from _best(survey, topology, device, sight, phases, np.where(is_far, evidence, -np.inf))
         return
     old = survey.case.grid.node_of_bus[device.bus if present.line < 0 else present.old_joint]
@@ -111,6 +120,7 @@ def _offers(survey: Survey, topology: Topology, device: Device, sight: Sight) ->
     if evidence[old] > -half:  # the lines may have been bent to suit the move, which only a refit undoes
         yield Candidate(back, 0.0, -thresholds.PRIOR_LOG_ODDS[KIND], is_alone=True, is_rough=True)
     if evidence.max() <= thresholds.SURE_LOG_ODDS:  # a near place that fits alike is no other explanation
+        distance = survey.places.distance_beside(phases[0], sight.node, sight.own)
         evidence[distance <= OTHER_PLACE * distance[old]] = -np.inf
     yield from _best(survey, topology, device, sight, phases, evidence)
 
@@ -123,6 +133,11 @@ def _best(
         return
     extra = topology.distance_cost(device.bus)
     node = int((evidence - extra).argmax())
+    if survey.problem.is_expected.any() and not _follows_read_powers(survey, sight, phases, node):
+        return
+    is_guessed = survey.problem.guessed_share > thresholds.MOSTLY_GUESSED and not is_claimed
+    if is_guessed and _removed(sight, phases, node) < len(phases) * thresholds.LEAST_MOVE_AMONG_GUESSES_PU**2:
+        return
     fits_alike = evidence >= evidence[node] - max(thresholds.POSSIBLE_LOG_ODDS, SAME_PLACE * evidence[node])
     claim, service = _placed(survey, topology, device, sight, phases, node, fits_alike)
     changes, cost = _changes(survey, device, claim, service), extra[node] - extra[sight.node] * is_claimed
@@ -133,6 +148,21 @@ def _best(
         cost += phase.prior_cost(survey, device, on_phases)
     if claim != survey.explanation.get((KIND, device)):
         yield Candidate(changes, float(evidence[node]), float(cost), size=_removed(sight, phases, node))
+
+
+def _follows_read_powers(survey: Survey, sight: Sight, phases: tuple[str, ...], node: int) -> bool:
+    """Meters that sample at one moment share what their means miss, as neighbours would. That moves nobody."""
+    is_power, rows = survey.problem.is_power, survey.places.rows
+    change = [
+        rows(phase)[0][node] - rows(old.phase)[0][sight.node]
+        for phase, old in zip(phases, sight.channels, strict=True)
+    ]
+    predicted = survey.residuals.inputs[sight.is_read][:, is_power] @ np.transpose(change)[is_power]
+    before, after = (
+        np.var(without(each, sight.powers), axis=0) for each in (sight.surprise, sight.surprise - predicted)
+    )
+    half = survey.independent(sight.n_steps, sight.lasting_steps) / 2
+    return bool(half * np.log(before / np.maximum(after, 1e-300)).sum() > thresholds.SURE_LOG_ODDS)
 
 
 def _removed(sight: Sight, phases: tuple[str, ...], node: int) -> float:

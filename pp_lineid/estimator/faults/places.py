@@ -40,6 +40,12 @@ class Places:
         rows, squares = self.rows(phase)
         return np.maximum(squares + squares[node] - 2 * rows @ (self.covariance @ rows[node]), 0)
 
+    def distance_beside(self, phase: str, node: int, own: Array) -> Array:
+        """Likewise, without what a customer's `own` powers do, since its service cable can make up for that."""
+        rows = self.rows(phase)[0]
+        rows = (rows - rows[node]) * ~np.isin(np.arange(rows.shape[1]), own)
+        return np.einsum("nu,nu->n", rows @ self.covariance, rows)
+
     @cached_property
     def _response(self) -> tuple[Array, Array]:
         """By node and conductor: the mean voltage, and its change with each input at the mean currents."""

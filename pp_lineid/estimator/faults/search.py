@@ -48,12 +48,19 @@ ENOUGH_SHARE = 0.5  # of the best promise, which ends a round once a refit has g
 class Trial(NamedTuple):
     log_odds: float
     survey: Survey
+    n_candidates: int = 1
+
+    @property
+    def merit(self) -> float:
+        """Enough small faults can imitate a large one, so it is by candidate."""
+        return self.log_odds / self.n_candidates
 
 
 class Search:
     def __init__(self, survey: Survey) -> None:
         self.survey, self.n_trials = survey, 0
         self.refuted: dict[object, float] = {}  # changes -> what they had promised
+        self._trials: dict[object, Trial] = {}  # from the present survey
         self._visited = {frozenset(survey.explanation.items())}
 
     def run(self, with_last_resorts: bool = False) -> None:
@@ -70,6 +77,12 @@ class Search:
         return is_new and candidate.log_odds > 2 * self.refuted.get(candidate.changes, -float("inf"))
 
     def trial(self, batch: list[Candidate]) -> Trial:
+        key = tuple(each.changes for each in batch)
+        if key not in self._trials:
+            self._trials[key] = self._trial(batch)
+        return self._trials[key]
+
+    def _trial(self, batch: list[Candidate]) -> Trial:
         self.n_trials += 1
         survey, first = self.survey, batch[0]
         try:
@@ -84,7 +97,9 @@ class Search:
         if first.is_unchecked:
             return Trial(first.log_odds, other)
         return Trial(
-            other.evidence_over(survey, first.weighs_levels) - sum(each.cost for each in batch), other
+            other.evidence_over(survey, first.weighs_levels) - sum(each.cost for each in batch),
+            other,
+            len(batch),
         )
 
     def _round(self, hypotheses: tuple[Hypothesis, ...]) -> bool:
@@ -107,7 +122,7 @@ class Search:
             if best and best[0].log_odds > min(ENOUGH_SHARE * promise, promises[hypothesis] / RIVAL_SHARE):
                 break
             trial = self._best_trial(hypothesis, offers[hypothesis])
-            if trial and (not best or trial.log_odds > best[0].log_odds):
+            if trial and (not best or trial.merit > best[0].merit):
                 best = trial, offers[hypothesis][0]
         if best is None:
             return False
@@ -141,7 +156,8 @@ class Search:
         ):
             trials = [together]
         else:
-            trials = [self.trial([each]) for each in offers[: 1 + offers[0].is_alone]]
+            near = [each for each in offers[:2] if each.log_odds > ENOUGH_SHARE * offers[0].log_odds]
+            trials = [self.trial([each]) for each in near[: 1 + offers[0].is_alone]]
         best = max(trials, key=lambda trial: trial.log_odds)
         if best.log_odds > thresholds.SURE_LOG_ODDS and not self._is_disowned(hypothesis, best):
             return best
@@ -150,7 +166,7 @@ class Search:
         return None
 
     def _move_to(self, survey: Survey) -> None:
-        self.survey = survey
+        self.survey, self._trials = survey, {}
         self._visited.add(frozenset(survey.explanation.items()))
 
 

@@ -101,16 +101,42 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
         if survey.case.readings.is_averaged
         else thresholds.LEAST_SERVICE_SHARE
     )
+    n_claimed = sum(subject[0] == KIND for subject in survey.explanation)
+    is_usual = n_claimed >= max(thresholds.FEWEST_FOR_A_HABIT, len(sights) / 3)  # this record leaves them out
+    cost = np.log((len(sights) + 1 - n_claimed) / n_claimed) if is_usual else thresholds.PRIOR_LOG_ODDS[KIND]
     for device, sight in sights.items():
-        node, phases = sight.node, tuple(channel.phase for channel in sight.channels)
-        has_own_line = degree[circuit.node[node]] == 1 and n_devices[node] == 1
-        if has_own_line or not device.customers or (KIND, device) in survey.explanation:
+        node = sight.node
+        if not device.customers or (KIND, device) in survey.explanation:
             continue
-        r_pu = own_resistance_pu(sight, phases)[node]
+        if degree[circuit.node[node]] > 1 or n_devices[node] > 1:
+            r_pu, evidence = _by_own_drop(survey, sight)
+        elif is_usual:
+            r_pu, evidence = _by_last_line(survey, circuit.node[node])
+        else:
+            continue
         if r_pu > least * survey.places.tree[0][node] and (claim := service_of(survey, device, node, r_pu)):
-            scatters = [(sight.scatter(phase), n) for n, phase in enumerate(phases)]
-            gain = sum(np.log(each.plain[node, n] / each.beside_own_power[node, n]) for each, n in scatters)
-            evidence = survey.independent(sight.n_steps, sight.lasting_steps) * gain / 2 - len(phases) * len(
-                sight.own
-            )
-            yield Candidate((((KIND, device), claim),), float(evidence), thresholds.PRIOR_LOG_ODDS[KIND])
+            yield Candidate((((KIND, device), claim),), evidence, cost)
+
+
+def _by_own_drop(survey: Survey, sight: Sight) -> tuple[float, float]:
+    """The resistance that is missing, and the evidence for it."""
+    node, phases = sight.node, tuple(channel.phase for channel in sight.channels)
+    scatters = [(sight.scatter(phase), n) for n, phase in enumerate(phases)]
+    gain = sum(np.log(each.plain[node, n] / each.beside_own_power[node, n]) for each, n in scatters)
+    evidence = survey.independent(sight.n_steps, sight.lasting_steps) * gain / 2 - len(phases) * len(
+        sight.own
+    )
+    return own_resistance_pu(sight, phases)[node], float(evidence)
+
+
+def _by_last_line(survey: Survey, tip: int) -> tuple[float, float]:
+    """At the end of a cable, the last section has made up for it, and only its record speaks against that."""
+    fit, circuit = survey.fit, survey.problem.circuit
+    rows = circuit.branch_of_line == np.flatnonzero((circuit.branches.ends == tip).any(axis=1))[0]
+    lines = circuit.grid.lines[np.flatnonzero(rows)]
+    fitted, recorded = (
+        np.sum(z_ohm[:, 0, 0].real / lines.ohm_per_pu) for z_ohm in (fit.z_ohm[rows], lines.z_ohm)
+    )
+    if not fitted > recorded > 0:
+        return 0.0, 0.0
+    return fitted - recorded, float(np.log(fitted / recorded) / thresholds.USUAL_PRIOR_STD) ** 2

@@ -144,12 +144,11 @@ class Survey:
 
     def independent(self, n_steps: float, lasting_steps: float) -> float:
         """How many of the steps count, if an error lasts for so many."""
-        is_exact, lasting_steps = (
-            not self.problem.is_expected.any(),
-            max(lasting_steps, self.fit.noise.overdispersion),
+        guesswork = int(self.problem.is_expected.any()) + (
+            self.problem.guessed_share > thresholds.MOSTLY_GUESSED
         )
-        most = thresholds.MOST_INDEPENDENT_STEPS if is_exact else thresholds.MOST_INDEPENDENT_AVERAGES
-        return 1 / (lasting_steps / max(n_steps, 1e-9) + 1 / most)
+        lasting_steps = max(lasting_steps, self.fit.noise.overdispersion)
+        return 1 / (lasting_steps / max(n_steps, 1e-9) + 1 / thresholds.MOST_INDEPENDENT_STEPS[guesswork])
 
     @cached_property
     def weight(self) -> float:
@@ -172,7 +171,7 @@ class Survey:
 
     def _cost(self, prior: Prior, x: Array) -> float:
         fit, found, free = self.fit, self.statistics, np.flatnonzero(prior.std > 0)
-        hessian = scaled_hessian(fit.quadratic.normal[np.ix_(free, free)], prior.scale(x)[free])
+        hessian = scaled_hessian(fit.sums.quadratic.normal[np.ix_(free, free)], prior.scale(x)[free])
         occam = float(np.log(cholesky(hessian).diagonal()).sum()) if len(free) else 0.0
         n_unsolved = np.count_nonzero(~fit.sums.is_solved)
         n_lost = np.count_nonzero(fit.states.outlier) + self.problem.n_outputs * n_unsolved

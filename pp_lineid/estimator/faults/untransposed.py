@@ -29,12 +29,17 @@ class Untransposed(Claim):
 def candidates(survey: Survey) -> Iterator[Candidate]:
     if not survey.inquiry.may_choose_params or survey.case.params != "sequence":
         return
+    if survey.problem.guessed_share > thresholds.MOSTLY_GUESSED:
+        return
     variance, n_powers = survey.surprise.var(axis=0), np.count_nonzero(survey.problem.is_power)
     is_short = (
         len(survey.steps) < STEPS_A_POWER * n_powers and survey.fit.parameters.n_groups <= MOST_SECTIONS
     )
     share = thresholds.HIDDEN_SHARE if is_short else survey.share_that_follows_the_load
-    if np.mean(share * variance) > thresholds.NOTABLE_ASYMMETRY_PU**2:
+    if (
+        np.mean(share * variance)
+        > thresholds.NOTABLE_ASYMMETRY_PU[int(survey.problem.is_expected.any())] ** 2
+    ):
         evidence = survey.weight * survey.surprise.size * float(np.mean(share)) / 2
         changes = (((KIND, None), Untransposed()),)
         yield Candidate(changes, evidence, thresholds.PRIOR_LOG_ODDS[KIND], is_rough=True, weighs_levels=True)

@@ -27,6 +27,7 @@ class Injection(NamedTuple):
     meter: Meter | None = None
     split_of: int = -1  # the total that it moves onto one phase, and off the others
     share_of_total: float = 0.0  # which that phase is expected to have
+    follows_generation: bool = False  # it moves the generation within that total, which may be on one phase
 
 
 class Balance(NamedTuple):
@@ -154,7 +155,10 @@ class _Finder:
         self._append(bus, share, customers, is_delta, meter, "", sign)
         for n in np.flatnonzero(share) if np.count_nonzero(share) > 1 else ():
             split = self.found.injections[total]._replace(p_column=-1, q_column=-1, split_of=total)
-            self.found.injections.append(split._replace(share=np.eye(3)[n] - share, share_of_total=share[n]))
+            split = split._replace(share=np.eye(3)[n] - share, share_of_total=share[n])
+            self.found.injections.append(split)
+            if split.generation_rating and split.load_rating:
+                self.found.injections.append(split._replace(follows_generation=True))
 
     def _connected(self, customers: list[Customer]) -> list[int]:
         used = {n for c in customers for n in range(3) if c.rating[n] or not any(c.rating)}

@@ -18,6 +18,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.circuit import Circuit
 from pp_lineid.findings import Finding
 from pp_lineid.readings.model import Channel, Readings
+from pp_lineid.thresholds import MOST_CUSTOMERS_A_FLOW
 
 
 class Role(IntEnum):
@@ -36,6 +37,7 @@ class Role(IntEnum):
 
 
 FAMILIES = ((Role.VOLTAGE,), (Role.ANGLE,), (Role.POWER, Role.FLOW, Role.CURRENT))  # of like errors
+POWERS = (Role.POWER, Role.GUESSED_POWER)
 SMALLEST_STD_PU = 1e-8  # below this, rounding in the load flow is the noise
 
 
@@ -50,6 +52,7 @@ class Source(NamedTuple):
     is_reactive: bool = False
     is_split: bool = False  # it moves a total power between the phases
     recorded: float = 0.0
+    is_shape: bool = False  # only its gain is unknown
     is_free: bool = False  # it answers the grid, so that no spread can be learnt for it
 
 
@@ -112,6 +115,10 @@ class Problem:
         return np.array([source.is_free for source in self.sources])
 
     @cached_property
+    def is_shape(self) -> Array:
+        return np.array([source.is_shape for source in self.sources])
+
+    @cached_property
     def is_optional(self) -> Array:
         """Taps, and a supply's angle and unbalance, which are held unless they are seen to move."""
         return (self.role > Role.SUPPLY) & ~self.is_free
@@ -131,6 +138,20 @@ class Problem:
     def is_expected(self) -> Array:
         """The truth scatters around its value. With a reading, it is the value that scatters around the truth."""
         return self.has_role(Role.GUESSED_POWER) | (self.has_role(Role.POWER) & self.readings.is_averaged)
+
+    @cached_property
+    def guessed_share(self) -> float:
+        """Of the active powers that drive the circuit."""
+        is_active = np.array([not source.is_reactive for source in self.sources])
+        n_read, n_guessed = (np.count_nonzero(is_active & (self.role == role)) for role in POWERS)
+        return n_guessed / max(n_read + n_guessed, 1)
+
+    @cached_property
+    def is_summed(self) -> bool:
+        """No customer's power is read, and too few flows to tell where the power goes."""
+        n_flows = sum(self.channel(c).kind == "p" for c in np.flatnonzero(self.role == Role.FLOW))
+        n_guessed = np.count_nonzero(self.role == Role.GUESSED_POWER) / 2
+        return self.guessed_share == 1 and n_guessed > MOST_CUSTOMERS_A_FLOW * n_flows
 
     @cached_property
     def class_std(self) -> Array:

@@ -64,7 +64,12 @@ def fill_series(
             kind: share @ injection.share * injection.load_rating for kind, share in of_stations.items()
         }
         consumed = followed.get("p", consumed)
-        if source.is_split:  # its fitted gain then gives this phase's share of the total
+        if injection.follows_generation:  # the other split has the scatter
+            value[:, c], variance[:, c] = (
+                -generated / 2 * (not source.is_reactive),
+                (UNSEEN_SHARE**2 * spread) ** 2,
+            )
+        elif source.is_split:  # its fitted gain then gives this phase's share of the total
             total = value[:, c - 2 * (source.injection - injection.split_of)]
             value[:, c], variance[:, c] = injection.share_of_total * total, np.mean(total**2) / 3 + 1e-30
         elif not source.is_reactive:

@@ -106,6 +106,7 @@ class _Wiring:
                 position,
                 is_reactive=unit == 1j,
                 is_split=injection.split_of >= 0,
+                is_shape=injection.follows_generation,
                 is_free=column < 0 and unit == 1j and injection.controls_voltage and injection.split_of < 0,
             )
             self._add_input(source, ports, unit * injection.share)
