@@ -71,8 +71,9 @@ def build_model(options: Options, case: Case) -> Model:
     problem = wire(case.grid, case.readings, options.power_factor)
     if problem.is_summed:
         message = (
-            "Only sums of the customers' powers are read. The voltages then show phases and taps, but no line's "
-            "current, so no line is estimated. Add the customers' powers, or those of groups of two or three."
+            "Only sums of the customers' powers are read. The voltages then show phases and taps, but no "
+            "line's current, so no line is estimated. Add the customers' powers, or those of groups of two "
+            "or three."
         )
         prior_std, problem = (
             np.zeros_like(prior_std),

@@ -137,9 +137,8 @@ def _time_of_change(whole: Inquiry, earlier: Period, later: Period) -> object:
         cost_by_step(whole.build(at_steps(case, steps)), part.fit)
         for case, part in zip(cases, (earlier, later), strict=True)
     )
-    return time[
-        steps[min(np.cumsum(np.nan_to_num(old - new, posinf=0.0, neginf=0.0)).argmin() + 1, len(steps) - 1)]
-    ]
+    last_old = int(np.cumsum(np.nan_to_num(old - new, posinf=0.0, neginf=0.0)).argmin())
+    return time[steps[min(last_old + 1, len(steps) - 1)]]
 
 
 def _past(old: Fit, new: Fit, groups: Array, old_groups: Array) -> Quadratic:
@@ -158,12 +157,15 @@ def _claim_finding(subject: Subject, before: Claim | None, after: Claim | None, 
     if isinstance(claim, switch.Thrown):
         state = "closed" if claim.switch.is_closed != (after is not None) else "opened"
         message = (
-            f"{claim.switch.element_type} {claim.switch.element} was {state} at about {since}. Each part of the "
-            "period was fitted with its own switches."
+            f"{claim.switch.element_type} {claim.switch.element} was {state} at about {since}. Each part of "
+            "the period was fitted with its own switches."
         )
         return Finding("switch_changed", message, *claim.switch[:2])
     assert isinstance(about, Device | Channel)
-    message = f"reads differently since about {since}, as if it had been replaced or rewired. The estimate allows for it."
+    message = (
+        f"reads differently since about {since}, as if it had been replaced or rewired. The estimate allows "
+        "for it."
+    )
     return about.meter.finding("meter_changed", message)
 
 
@@ -180,15 +182,15 @@ def line_changed(lines: list[int], before_ohm: complex, after_ohm: complex, sinc
     cause = "a failing joint or clamp" if after_ohm.real > before_ohm.real else "a repair or a new cable"
     message = (
         f"line {listed(lines)} has changed since about {since}: R from {before_ohm.real:.3g} to "
-        f"{after_ohm.real:.3g} Ω, X from {before_ohm.imag:.3g} to {after_ohm.imag:.3g} Ω. Its earlier readings "
-        f"no longer count. Look for {cause}, or for switching that the net does not show."
+        f"{after_ohm.real:.3g} Ω, X from {before_ohm.imag:.3g} to {after_ohm.imag:.3g} Ω. Its earlier "
+        f"readings no longer count. Look for {cause}, or for switching that the net does not show."
     )
     return Finding("line_changed", message, "line", lines[0])
 
 
 def meter_changed(label: Channel, jump: float, since: object) -> Finding:
     message = (
-        f"reads its voltage {jump:+.2%} off its earlier readings since about {since}. The estimate allows for "
-        "it. Check whether the meter was changed."
+        f"reads its voltage {jump:+.2%} off its earlier readings since about {since}. The estimate allows "
+        "for it. Check whether the meter was changed."
     )
     return label.meter.finding("meter_changed", message)

@@ -129,7 +129,8 @@ def write_edits(
             continue
         if edit.element not in draft[edit.table].index:
             raise NetError(
-                f"{edit.table} {edit.element} is missing from this net. Apply the result to the net that it came from."
+                f"{edit.table} {edit.element} is missing from this net. Apply the result to the net that it "
+                "came from."
             )
         for column, value in values_of(edit, draft[edit.table]).items():
             old = _plain(draft[edit.table].at[edit.element, column])
@@ -194,8 +195,8 @@ def undo_edits(draft: Draft) -> None:
 def _add_line(draft: Draft, edit: NewLine, recorded_line: pd.DataFrame) -> None:
     if edit.line in draft["line"].index or edit.to_bus in draft["bus"].index:
         raise NetError(
-            f"The net has got a line {edit.line} or a bus {edit.to_bus} since the estimate, which needs those "
-            "indices for a service line. Estimate again."
+            f"The net has got a line {edit.line} or a bus {edit.to_bus} since the estimate, which needs "
+            "those indices for a service line. Estimate again."
         )
     bus = _copied_row(draft["bus"], draft["bus"], edit.from_bus, edit.to_bus, ("geo", *COPIED_TEXTS))
     line = _copied_row(draft["line"], recorded_line, edit.like_line, edit.line, COPIED_TEXTS)

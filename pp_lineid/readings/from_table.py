@@ -40,8 +40,8 @@ def series_from_table(
         shape = (len(clock.time), len(own))
         if shape[0] * shape[1] > MOST_READINGS or (shape[1] > 8 and len(clock.cell) < 2 * shape[0]):
             raise MeasurementError(
-                f"{len(clock.cell):,} rows spread over {shape[0]:,} times and {shape[1]:,} channels. Meters must "
-                f"share their times or each keep a regular interval, and times × channels may be "
+                f"{len(clock.cell):,} rows spread over {shape[0]:,} times and {shape[1]:,} channels. Meters "
+                "must share their times or each keep a regular interval, and times × channels may be "
                 f'{MOST_READINGS:,} at most. Round the times (table.time.dt.round("15min")), or use a shorter '
                 "period."
             )

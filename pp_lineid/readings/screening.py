@@ -94,8 +94,8 @@ def _check_voltage_unit(readings: Readings, grid: Grid) -> None:
         if guess or is_sound.mean() < 0.5:
             raise MeasurementError(
                 f"{channel.meter} reads {usual:.4g} pu in {len(series)} rows; that looks like "
-                f"{guess or 'another unit'}. Convert to per unit, or read the file with read_measurements and "
-                "give the unit."
+                f"{guess or 'another unit'}. Convert to per unit, or read the file with read_measurements "
+                "and give the unit."
             )
 
 

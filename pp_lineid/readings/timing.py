@@ -73,7 +73,8 @@ def _infer(series: list[Series], lag: Lag | None) -> tuple[tuple[Way, Way], int]
     is_alike = voltage.interval_s == power.interval_s
     options = []
     for (rank, ways), may_shift in product(enumerate(WAYS), (False, True)):
-        # Means on one grid whose stamps differ by a whole step are a slip of the export, and are named as one.
+        # Means on one grid whose stamps differ by a whole step are a slip of the export, and are named as
+        # one.
         if (is_alike and {START, END} == set(ways)) or (ways == (SAMPLE, SAMPLE) and not is_nested):
             continue
         if is_alike and ways[0] == SAMPLE and lag.sigmas < thresholds.PART_OF_A_STEP_SIGMAS:
@@ -162,5 +163,8 @@ def _window_text(window: Window, stated: Window) -> str:
     if not window.width_s:
         text = f"samples at their stamps, every {span_text(window.interval_s)}"
         return text + " (inferred)" * bool(np.isnan(stated.width_s))
-    text = f"means over the {span_text(window.width_s)} {'after' if window.centre > 0 else 'before'} their stamps"
+    text = (
+        f"means over the {span_text(window.width_s)} {'after' if window.centre > 0 else 'before'} their "
+        "stamps"
+    )
     return text + " (inferred)" * bool(np.isnan(stated.width_s + stated.centre))

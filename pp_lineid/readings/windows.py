@@ -52,9 +52,9 @@ def averaged(series: list[Series]) -> Readings:
     has = [np.isfinite(readings.value[:, readings.columns_of_kind(kind)]).any(axis=1) for kind in "vp"]
     if np.count_nonzero(has[0] & has[1]) < FEWEST_WINDOWS:
         raise MeasurementError(
-            f"The meters' stamps or intervals differ, so their readings are averaged over {span_text(step_s)}, "
-            "and then hardly any time has both voltages and powers. Use a longer period in which both were "
-            "read, and check the files' dates and time zones."
+            "The meters' stamps or intervals differ, so their readings are averaged over "
+            f"{span_text(step_s)}, and then hardly any time has both voltages and powers. Use a longer "
+            "period in which both were read, and check the files' dates and time zones."
         )
     return readings.at_steps(np.flatnonzero(has[0] & has[1])).without_empty_channels()
 

@@ -73,7 +73,10 @@ def assemble(
         *asymmetry_findings(line.index, z_ohm, changed, decision.keeps_sequence_values),
     ]
     if len(task.readings) < FEWEST_STEPS_FOR_FOLDS:
-        message = f"With {len(task.readings)} steps, the validation is weak. Use at least ten steps, and far more for narrow intervals."
+        message = (
+            f"With {len(task.readings)} steps, the validation is weak. Use at least ten steps, and far more "
+            "for narrow intervals."
+        )
         findings.append(Finding("too_few_steps", message))
     return make(
         method,

@@ -121,8 +121,8 @@ def _no_gain(changed: pd.DataFrame, validation: Validation) -> str | None:
 def _common_factor_text(factor: float) -> str:
     return (
         f"most lines come out at about {factor:.2g} times their recorded resistance. A slip that scales them "
-        "all does that too, and no reading can tell: check the powers' unit, the interval of energies, whether "
-        "powers are totals or of one phase, and vn_kv."
+        "all does that too, and no reading can tell: check the powers' unit, the interval of energies, "
+        "whether powers are totals or of one phase, and vn_kv."
     )
 
 

@@ -98,8 +98,9 @@ def suspect_neutrals(lines: pd.DataFrame, recorded_r0_ohm: Array) -> list[Findin
         index, others = members.idxmax(), members.index.drop(members.idxmax())
         rest = f" (or line {listed(others, 30)}, in series with it)" if len(others) else ""
         message = (
-            f"line {index}{rest} has {ohm / 3:.2g} ± {2 * sums.r0_std_ohm[section] / 3:.1g} Ω more in its neutral "
-            "than recorded. Look for a corroded or loose joint in the neutral, which is a danger to customers."
+            f"line {index}{rest} has {ohm / 3:.2g} ± {2 * sums.r0_std_ohm[section] / 3:.1g} Ω more in its "
+            "neutral than recorded. Look for a corroded or loose joint in the neutral, which is a danger "
+            "to customers."
         )
         findings.append(Finding("suspect_line", message, "line", int(index)))
     return findings

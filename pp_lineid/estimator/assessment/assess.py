@@ -1,4 +1,6 @@
-"""Turns a fitted period into an estimate: intervals, validation, findings, and proposals that have been tested."""
+"""Turns a fitted period into an estimate: intervals, validation, findings, and proposals that have been
+tested.
+"""
 
 from typing import Protocol
 
@@ -42,7 +44,8 @@ def assess(period: Period, loss: Loss) -> Estimate:
     search, fit = period.search, period.fit
     survey = search.survey
     is_unseen = is_reserved(len(fit.problem.value)) if survey.explanation else None
-    estimate, estimate.validation = loss.finish(fit, survey.case.prior_std, is_unseen)
+    estimate, validation = loss.finish(fit, survey.case.prior_std, is_unseen)
+    estimate.validation = validation
     found, (tap_findings, tap_proposals) = conclude(search), tap.conclusions(fit)
     estimate.findings = [
         *period.changes,
@@ -79,7 +82,7 @@ def _loss_of_sequence_values(fit: Fit, z_ohm: Array) -> float:
             ]
         )
     return float(
-        np.linalg.norm(voltages[1] - voltages[0]) / max(np.linalg.norm(voltages[2] - voltages[0]), 1e-30)
+        np.linalg.norm(voltages[1] - voltages[0]) / (np.linalg.norm(voltages[2] - voltages[0]) + 1e-30)
     )
 
 

@@ -6,7 +6,7 @@ from pp_lineid.arrays import Array, rms
 from pp_lineid.contracts import Estimate, Proposal, Validation
 from pp_lineid.estimator.assessment.validation import validate_like
 from pp_lineid.estimator.calibration.fit import Fit
-from pp_lineid.estimator.faults.claims import Claim
+from pp_lineid.estimator.faults.claims import Claim, Device
 from pp_lineid.estimator.faults.survey import Survey, at_steps
 from pp_lineid.estimator.solver.steps import is_reserved
 from pp_lineid.grid.edits import NewLine
@@ -68,10 +68,8 @@ def _swing(errors: Array) -> Array:
 
 def _is_claimed(proposal: Proposal, survey: Survey) -> bool:
     """Else the meter is right and only the net is wrong, which no reading of that meter can test."""
-    return not proposal.voltages or any(
-        getattr(claim, "device", None) and claim.device.voltages == proposal.voltages
-        for claim in survey.explanation.values()
-    )
+    devices = [about for _, about in survey.explanation if isinstance(about, Device)]
+    return not proposal.voltages or any(device.voltages == proposal.voltages for device in devices)
 
 
 def _with_fitted_lines(proposal: Proposal, survey: Survey, estimate: Estimate) -> Proposal:

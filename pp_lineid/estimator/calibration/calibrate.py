@@ -109,7 +109,9 @@ class _Calibration:
             self._sweep(is_far=self.last_size * self.objective.noise.overdispersion > self.sums.chi_square)
 
     def refine(self) -> None:
-        """Until the last pass's residuals are those of the solution, but for a chi-square that matters to nobody."""
+        """Until the last pass's residuals are those of the solution, but for a chi-square that matters to
+        nobody.
+        """
         self._solve(
             Goal(last_size=self.last_size, most_size=ROUGH_SIZE), min(self.passes_left, PASSES_A_ROUND)
         )

@@ -78,7 +78,9 @@ def learn_gain_prior(model: Model, quadratic: Quadratic, prior: Prior) -> GainPr
 
 
 def _spread(evidence: Quadratic, class_std: Array) -> tuple[float, bool]:
-    """The posterior mean as a share of the class, if no fixed errors are as likely as some; and whether it is sure."""
+    """The posterior mean as a share of the class, if no fixed errors are as likely as some; and whether it is
+    sure.
+    """
     information, directions = np.linalg.eigh(evidence.normal * class_std * class_std[:, None])
     usable = information > 1e-12 * max(information[-1], 1e-300)
     information, score = information[usable], (class_std * evidence.gradient @ directions)[usable]

@@ -28,7 +28,9 @@ def overdispersion(fit: Fit) -> float:
 
 
 def lasting_steps(residuals: Residuals, found: Statistics) -> float:
-    """A first guess of the same, for a fit without folds: from how much the misfit's means over stretches vary."""
+    """A first guess of the same, for a fit without folds: from how much the misfit's means over stretches
+    vary.
+    """
     m, n_steps = residuals.problem.n_outputs, len(residuals.steps)
     if n_steps < 4 * STRETCHES:
         return 1.0

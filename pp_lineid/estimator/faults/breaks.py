@@ -39,7 +39,8 @@ def find_break(survey: Survey) -> tuple[object, object] | None:
         strict=True,
     )
     left = np.concatenate([own[:, -1] - own[:, :-1] @ _left(moments)[1] for own, moments in sides])
-    # The coefficients of slow series are as uncertain as a mean, which lasting errors spoil more than a variance.
+    # The coefficients of slow series are as uncertain as a mean, which lasting errors spoil more than a
+    # variance.
     lasting_steps = max(2 * float(lasting(left)) - 1, lasting_over_stretches(left))
     evidence = -survey.independent(n_steps, lasting_steps) / 2 * np.log(1 - share.max())
     if (

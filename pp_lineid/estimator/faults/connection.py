@@ -57,8 +57,8 @@ class Elsewhere(Claim):
                 f"Its line {self.line} is recorded from bus {old}",
             )
         message = (
-            f"Trace the connection of {device.owner}. {how}, but its voltage follows that of bus {self.bus}. The "
-            "readings place it on that stretch of cable, and not at one joint."
+            f"Trace the connection of {device.owner}. {how}, but its voltage follows that of bus "
+            f"{self.bus}. The readings place it on that stretch of cable, and not at one joint."
         )
         return [Proposal(KIND, *device.owner[:2], old, self.bus, message, device.bus, device.voltages, edits)]
 
@@ -199,7 +199,7 @@ def _placed(
     beyond = service_line.own_resistance_pu(sight, phases)
     needed = max(beyond[joint], 0.01 * r_pu[joint]) if np.isfinite(beyond[joint]) else np.nan
     spare = np.flatnonzero(topology.is_spare & fits_alike)
-    spare_r = np.array([r_pu[end] - r_pu[topology.joint_of(end, parent)] for end in spare])
+    spare_r = np.array([r_pu[end] - r_pu[topology.joint_of(end, parent)] for end in spare.tolist()])
     unlike = np.nan_to_num(np.abs(np.log(np.maximum(spare_r, 1e-15) / needed)))
     if unlike.min(initial=np.inf) < np.log(LIKE_FACTOR):
         return Elsewhere(device, grid.bus_of_node[spare[unlike.argmin()]]), None

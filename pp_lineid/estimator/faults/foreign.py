@@ -60,7 +60,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
         # Its likelihood as a series of its own, over that as this feeder's voltage with much noise.
         alone = without(read[1:], np.column_stack([read[:-1], sight.powers[1:], sight.powers[:-1]]))
         evidence = (
-            survey.independent(sight.n_steps, 1.0) / 2 * np.log(np.var(surprise) / max(np.var(alone), 1e-30))
+            survey.independent(sight.n_steps, 1.0) / 2 * np.log(np.var(surprise) / (np.var(alone) + 1e-30))
         )
         yield Candidate(
             (((KIND, device), Foreign(device)),), evidence, thresholds.PRIOR_LOG_ODDS[KIND], is_unchecked=True

@@ -9,7 +9,7 @@ import numpy as np
 from pp_lineid import thresholds
 from pp_lineid.arrays import PHASES
 from pp_lineid.contracts import Proposal
-from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device, Explanation
+from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device, Explanation, Subject
 from pp_lineid.estimator.faults.survey import Survey
 from pp_lineid.findings import Finding
 from pp_lineid.grid.edits import OnPhases
@@ -22,7 +22,9 @@ ORDERS = tuple("".join(order) for order in permutations(PHASES))
 
 
 def turned(phase: str, order: str) -> str:
-    """Where a reading of `phase` belongs, if the terminals a, b and c are on `order`. One letter puts all on it."""
+    """Where a reading of `phase` belongs, if the terminals a, b and c are on `order`. One letter puts all on
+    it.
+    """
     if len(order) == 1:
         return order
     ends = {order[PHASES.index(letter)] for letter in phase}
@@ -76,15 +78,18 @@ class OnOtherPhases(Claim):
         if len(self.order) == 3:
             kind, old = "terminal_order", PHASES
             message = (
-                f"Check the terminals of the meter of {device}: the voltages that it calls a, b and c follow the "
-                f"station's phases {', '.join(self.order)}."
+                f"Check the terminals of the meter of {device}: the voltages that it calls a, b and c "
+                f"follow the station's phases {', '.join(self.order)}."
             )
         else:
             in_net = {PHASES[int(np.argmax(customer.rating))] for customer in self._movable}
             if in_net == {self.order}:
                 return []
             kind, old = "phase", min(in_net - {self.order}, default=device.voltages[0].phase or UNKNOWN_PHASE)
-            message = f"Check the phase of {device}: it is recorded on {old}, but its voltage follows phase {self.order}."
+            message = (
+                f"Check the phase of {device}: it is recorded on {old}, but its voltage follows phase "
+                f"{self.order}."
+            )
         return [
             Proposal(kind, *device.owner[:2], old, self.order, message, device.bus, device.voltages, edits)
         ]
@@ -133,7 +138,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
 
 def implied_claims(survey: Survey) -> Explanation:
     """Where the meter's phase is right, and the net has its customer on another."""
-    claims = {}
+    claims: dict[Subject, Claim] = {}
     for device in survey.inquiry.devices if survey.case.grid.conductors == 3 else ():
         if (sight := survey.sight(device)) and any(
             c and len(c.order) == 1 for c in orders(device, survey.inquiry.recorded).values()

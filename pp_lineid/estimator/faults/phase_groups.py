@@ -1,8 +1,8 @@
 """Hypothesis: the phases of many meters are wrong, so that none can be judged by its neighbours.
 
-Changes of voltage, less what all meters share, are alike on one phase and opposed between phases. Three groups
-are grown from the clearest match outwards, with no model of the grid. The record, and the station's meter if
-there is one, then only name them.
+Changes of voltage, less what all meters share, are alike on one phase and opposed between phases. Three
+groups are grown from the clearest match outwards, with no model of the grid. The record, and the station's
+meter if there is one, then only name them.
 """
 
 from collections.abc import Iterator
@@ -18,8 +18,8 @@ from pp_lineid.grid.model import components
 
 FEWEST_CHANGES, LEAST_SHARE = 3, 0.15  # fewer are left to the hypothesis for one meter
 NAMES_ARE_OPEN = (
-    "The readings show which customers share a phase, but not what that phase is called. Finding the phase of "
-    "two of them on site would settle all, as would voltages by phase at the station."
+    "The readings show which customers share a phase, but not what that phase is called. Finding the phase "
+    "of two of them on site would settle all, as would voltages by phase at the station."
 )
 
 
@@ -147,7 +147,7 @@ def _naming(survey: Survey, devices: list[Device], named: Array) -> float:
     }
     is_right = np.array([(named[columns] == recorded[columns]).all() for columns in _columns(devices)])
     is_station = np.array([grid.node_of_bus[device.bus] in stations for device in devices])
-    n, right = np.count_nonzero(~is_station), np.count_nonzero(is_right & ~is_station)
+    n, right = int(np.sum(~is_station)), int(np.sum(is_right & ~is_station))
     share = np.clip(right / max(n, 1), 1 / 3, 0.98)
     of_homes = right * np.log(share) + (n - right) * np.log((1 - share) / 2)
     return float(

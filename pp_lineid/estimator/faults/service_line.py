@@ -13,7 +13,7 @@ from pp_lineid.contracts import Proposal
 from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device
 from pp_lineid.estimator.faults.sight import Sight
 from pp_lineid.estimator.faults.survey import Survey
-from pp_lineid.grid.edits import NewLine, SetValue
+from pp_lineid.grid.edits import Edit, NewLine, SetValue
 from pp_lineid.grid.model import Grid
 from pp_lineid.grid.rewiring import with_customers_at, with_new_line
 
@@ -50,14 +50,14 @@ class OnServiceLine(Claim):
         device, lines, bus = self.device, mended.grid.lines, _bus(mended, self.device)
         row = int(np.flatnonzero(lines.buses[:, 1] == bus)[0])
         line, joint = int(lines.index[row]), int(lines.buses[row, 0])
-        edits = (
+        edits: tuple[Edit, ...] = (
             NewLine(line, joint, bus, self.like_line, self.length_km),
             *(SetValue(*element, "bus", bus) for element in sorted(device.elements)),
         )
         message = (
-            f"Add the service cable of {device}: its voltage falls with its own power as if it were behind about "
-            f"{1e3 * self.length_km:.2g} m of a cable like line {self.like_line}. That becomes line {line}, from "
-            f"bus {joint} to the new bus {bus}."
+            f"Add the service cable of {device}: its voltage falls with its own power as if it were behind "
+            f"about {1e3 * self.length_km:.2g} m of a cable like line {self.like_line}. That becomes line "
+            f"{line}, from bus {joint} to the new bus {bus}."
         )
         return [
             Proposal(KIND, *device.owner[:2], device.bus, bus, message, device.bus, device.voltages, edits)

@@ -1,9 +1,9 @@
 """What all other meters say of one: how well its voltage would fit at each node and phase.
 
 Leaving the device's outputs K out of the fit of a step moves the inputs by D M' S^-1[:, K] s, where s is
-its surprise. What is left of its voltage after the prediction for another place, and after a regression on its
-own powers, which the model may have in the wrong place, is a quadratic form in second moments. So all places
-are weighed at once.
+its surprise. What is left of its voltage after the prediction for another place, and after a regression on
+its own powers, which the model may have in the wrong place, is a quadratic form in second moments. So all
+places are weighed at once.
 """
 
 from collections.abc import Iterable
@@ -66,7 +66,7 @@ class Sight:
             [position[c] for c in labels if c in position and problem.role[position[c]] == Role.POWER]
             for labels in (device.labels, [c for each in beside if each != device for c in each.labels])
         )
-        is_read = residuals.is_read[:, outputs].all(axis=1)
+        is_read = np.asarray(residuals.is_read[:, outputs].all(axis=1))
         if len(outputs) < len(device.voltages) or is_read.sum() < thresholds.FEWEST_STEPS_FOR_A_CLAIM + len(
             powers
         ):
@@ -78,7 +78,7 @@ class Sight:
         channels = [problem.channel(output) for output in outputs]
         active = {problem.channel(c).phase: n for n, c in enumerate(powers) if problem.channel(c).kind == "p"}
         powers += others[: is_read.sum() // 10]
-        surprise = scores[np.ix_(is_read, outputs)] @ doubt
+        surprise = scores[:, outputs][is_read] @ doubt
         return cls(
             places,
             channels,
@@ -149,4 +149,5 @@ class Sight:
         for n in np.flatnonzero(self.own_active >= 0):
             drop[:, n] = -(slopes[:, n, self.own_active[n]] + rows[:, self.own[self.own_active[n]]])
         floor = thresholds.SURVEY_FLOOR_PU**2
-        return Scatter(*(np.maximum(part, 0) / len(self.surprise) + floor for part in (plain, left)), drop)
+        plain, left = (np.maximum(part, 0) / len(self.surprise) + floor for part in (plain, left))
+        return Scatter(plain, left, drop)

@@ -47,7 +47,8 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     is_claimed = np.array([subject in survey.explanation for subject in subjects])
     cost = thresholds.PRIOR_LOG_ODDS[KIND] * np.where(mistakes @ ~is_claimed > 0, 1, -1)
     # A reversed sign is a gain of 2 and nothing else: a gain of 1 is a reading that says nothing, and a far
-    # larger one has another cause. But where all are reversed the lines have shrunk, and the stiffness with them.
+    # larger one has another cause. But where all are reversed the lines have shrunk, and the stiffness with
+    # them.
     is_general = mistakes.sum(axis=1) >= max(2, len(powers) / 3)
     for _ in range(len(powers)):
         pull = moves @ gradient

@@ -43,8 +43,8 @@ class Thrown(Claim):
         column = "closed" if switch.element_type == "switch" else "in_service"
         others = listed(f"{other.element_type} {other.element}" for other in self.alike)
         message = (
-            f"Check {switch.element_type} {switch.element} at bus {switch.bus}: it is recorded {states[0]}, but "
-            f"the voltages along its ring fit only if it is {states[1]}."
+            f"Check {switch.element_type} {switch.element} at bus {switch.bus}: it is recorded {states[0]}, "
+            f"but the voltages along its ring fit only if it is {states[1]}."
         ) + f" With no customer between them, {others} would read the same." * bool(others)
         edit = SetValue(*switch[:2], column, not switch.is_closed)
         return [Proposal(KIND, *switch[:2], *states, message, switch.bus, (), (edit,))]

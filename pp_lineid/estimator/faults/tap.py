@@ -77,7 +77,8 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
             if n_meters[low] and unread >= 0:  # it stands in for the supply's voltage
                 yield Seen(*owner, 0.0, meter_std, level=unread)
         elif fit.noise.is_moving[c]:
-            yield Seen(*owner, *_latest(fit, c - problem.n_outputs, meter_std), level=unread)  # type: ignore[misc]
+            error, movement, since = _latest(fit, c - problem.n_outputs)
+            yield Seen(*owner, error, meter_std, movement, since, unread)
         else:
             yield Seen(*owner, -fit.gains[c], max(meter_std, std[c] * (unread < 0)), level=unread)
     for c in level_of.keys() - set(
@@ -94,18 +95,18 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
         )
 
 
-def _latest(fit: Fit, position: int, meter_std: float) -> tuple[float, float, float, object]:
-    """A ratio that moved once counts as it was at the end."""
+def _latest(fit: Fit, position: int) -> tuple[float, float, object]:
+    """Its error, its movement, and the time of its one move, after which it counts as it was at the end."""
     is_seen = fit.sums.sees(fit.noise)[:, position]
     if is_seen.sum() < 2:
-        return 0.0, meter_std, 0.0, None
+        return 0.0, 0.0, None
     time, ratio = fit.problem.readings.time[is_seen], fit.states.inputs[is_seen, position]
     n, before = np.arange(1, len(ratio)), np.cumsum(ratio - ratio.mean())[:-1]
     explained = before**2 / (n * (len(ratio) - n))
     if explained.max() > thresholds.ONE_MOVE_SHARE * ratio.var():
-        return float(ratio[n[explained.argmax()] :].mean()), meter_std, 0.0, time[n[explained.argmax()]]
+        return float(ratio[n[explained.argmax()] :].mean()), 0.0, time[n[explained.argmax()]]
     movement = float(ratio.std())
-    return float(ratio.mean()), meter_std, movement * (movement > thresholds.LEAST_RATIO_ERROR), None
+    return float(ratio.mean()), movement * (movement > thresholds.LEAST_RATIO_ERROR), None
 
 
 def _against_their_neighbours(ratios: list[Seen]) -> Iterator[Seen]:
@@ -136,8 +137,9 @@ def _proposal(grid: Grid, seen: Seen, change: str) -> Proposal:
     else:
         kind, column, old, new = "ratio", "vn_lv_kv", ratio.vn_lv_kv, float(f"{ratio.vn_lv_kv * gain:.5g}")
         message = (
-            f"Read the nameplate and the tap of trafo {seen.element}, and check its voltage meter: it {change}, "
-            f"which no tap in its recorded range explains. A rating of {new:.4g} kV in place of {old:.4g} does."
+            f"Read the nameplate and the tap of trafo {seen.element}, and check its voltage meter: it "
+            f"{change}, which no tap in its recorded range explains. A rating of {new:.4g} kV in place of "
+            f"{old:.4g} does."
         )
     edit = SetValue("trafo", seen.element, column, new)
     proposal = Proposal(

@@ -1,7 +1,7 @@
 """Hypothesis: readings that share a stamp cover different moments.
 
-A meter that reads a little late or early sees the others' voltage a little later or earlier. Its surprise then
-follows the slope of that voltage, or of its own power. Averaging over longer windows mends it.
+A meter that reads a little late or early sees the others' voltage a little later or earlier. Its surprise
+then follows the slope of that voltage, or of its own power. Averaging over longer windows mends it.
 """
 
 from collections.abc import Iterator
@@ -34,9 +34,10 @@ class Unsynchronised(Claim):
         time = mended.readings.time
         step = float(np.median(np.diff(seconds(time, time[0]))))
         message = (
-            "Readings with the same stamp were not taken at the same moment (inferred). All were averaged over "
-            f"common windows, one every {span_text(step) if time.dtype.kind == 'M' else f'{step:g} steps'}. "
-            "Means over the same intervals would give narrower intervals."
+            "Readings with the same stamp were not taken at the same moment (inferred). All were averaged "
+            "over common windows, one every "
+            f"{span_text(step) if time.dtype.kind == 'M' else f'{step:g} steps'}. Means over the same "
+            "intervals would give narrower intervals."
         )
         return [Finding("timing", message)]
 

@@ -1,7 +1,7 @@
 """Hypothesis: the lines' phases differ, so that each needs a full matrix and not just sequence values.
 
-That triples the unknowns, so a refit is spent on it only where it could matter: if the misfit follows the load,
-or if there are too few steps to see whether it does.
+That triples the unknowns, so a refit is spent on it only where it could matter: if the misfit follows the
+load, or if there are too few steps to see whether it does.
 """
 
 from collections.abc import Iterator

@@ -59,10 +59,11 @@ class _Finder:
         self.powers: dict[Meter, dict[tuple[str, str], int]] = defaultdict(dict)
         self.repeats: dict[Meter, list[int]] = defaultdict(list)  # what a second meter reads again
         for column, channel in enumerate(readings.channels):
-            if channel.kind in ("p", "q") and not channel.side:
-                # The power between two phases is that of a delta's leg, which has the name of the first.
-                if self.powers[channel.meter].setdefault((channel.kind, channel.phase[:1]), column) != column:
-                    self.repeats[channel.meter].append(column)
+            if channel.kind not in ("p", "q") or channel.side:
+                continue
+            # The power between two phases is that of a delta's leg, which has the name of the first.
+            if self.powers[channel.meter].setdefault((channel.kind, channel.phase[:1]), column) != column:
+                self.repeats[channel.meter].append(column)
         at_bus: dict[int, list[Customer]] = {m.element: [] for m in self.powers if m.element_type == "bus"}
         for customer in grid.customers:
             at_bus.setdefault(customer.bus, []).append(customer)

@@ -136,21 +136,23 @@ class Problem:
 
     @cached_property
     def is_expected(self) -> Array:
-        """The truth scatters around its value. With a reading, it is the value that scatters around the truth."""
+        """The truth scatters around its value. With a reading, it is the value that scatters around the
+        truth.
+        """
         return self.has_role(Role.GUESSED_POWER) | (self.has_role(Role.POWER) & self.readings.is_averaged)
 
     @cached_property
     def guessed_share(self) -> float:
         """Of the active powers that drive the circuit."""
         is_active = np.array([not source.is_reactive for source in self.sources])
-        n_read, n_guessed = (np.count_nonzero(is_active & (self.role == role)) for role in POWERS)
+        n_read, n_guessed = (int(np.sum(is_active & (self.role == role))) for role in POWERS)
         return n_guessed / max(n_read + n_guessed, 1)
 
     @cached_property
     def is_summed(self) -> bool:
         """No customer's power is read, and too few flows to tell where the power goes."""
         n_flows = sum(self.channel(c).kind == "p" for c in np.flatnonzero(self.role == Role.FLOW))
-        n_guessed = np.count_nonzero(self.role == Role.GUESSED_POWER) / 2
+        n_guessed = int(np.sum(self.role == Role.GUESSED_POWER)) / 2
         return self.guessed_share == 1 and n_guessed > MOST_CUSTOMERS_A_FLOW * n_flows
 
     @cached_property

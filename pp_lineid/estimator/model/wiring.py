@@ -137,7 +137,9 @@ class _Wiring:
         return found
 
     def _add_tap(self, branch: int, role: Role, unit: complex) -> None:
-        """A ratio larger by t adds t times the voltage behind the windings, and draws conj(t) times the current."""
+        """A ratio larger by t adds t times the voltage behind the windings, and draws conj(t) times the
+        current.
+        """
         branches, block, vector = self.circuit.branches, self.circuit.branch_block(branch), self.probes.vector
         node, turns, one = branches.ends[branch, 0], branches.turns[branch], np.eye(self.k)
         ports = [(vector(block, one[n]), vector(node, turns[n])) for n in range(self.k)]

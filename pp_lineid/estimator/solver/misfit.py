@@ -131,8 +131,8 @@ def settle(states: States, noise: Noise, network: Network, gains: Array, batches
 def update_states(states: States, found: Misfit) -> Array:
     """Store each step's fitted inputs, and return those at which to differentiate by the impedances.
 
-    The two differ for a power that is only expected. Its fitted value absorbs the very voltage errors that the
-    impedances should explain, so the derivative takes only what is expected and what flow meters add.
+    The two differ for a power that is only expected. Its fitted value absorbs the very voltage errors that
+    the impedances should explain, so the derivative takes only what is expected and what flow meters add.
     """
     problem, m, steps = states.problem, states.problem.n_outputs, found.steps
     read = found.inputs + found.misfit[:, m:]
