@@ -231,7 +231,7 @@ def prior_by_line(index: pd.Index, lines: Iterable[int] | None, prior_std: float
 
 
 def _validate_by_refit(run: Method, task: Task, options: dict[str, Any], z_ohm: Array) -> Validation:
-    """Fit again without the middle fifth of the steps, and test there; a short run without each step in turn."""
+    """Fit again without the middle fifth, and test there. A short run leaves out each step in turn."""
 
     def on(steps: Array, z_ohm: Array, is_held_out: bool) -> Validation:
         known_ohm = np.where(np.isfinite(z_ohm), z_ohm, task.grid.lines.z_ohm)

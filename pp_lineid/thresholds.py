@@ -55,6 +55,7 @@ PRIOR_LOG_ODDS = {  # against each claim
     "phase": 5.0,
     "station's terminals": 8.0,
     "connection": 12.0,  # and this one hundreds of places
+    "swap": 6.0,
     "switch": 6.0,
     "service_line": 8.0,
     "foreign": 10.0,
@@ -69,10 +70,11 @@ POSSIBLE_LOG_ODDS = math.log(3)  # by which the record may lead a candidate that
 MOST_INDEPENDENT_STEPS = (1500, 500, 100)
 SURVEY_FLOOR_PU = 2e-5  # 5 mV: no explanation counts as better for what it gains below this
 FEWEST_STEPS_FOR_A_CLAIM = 6
-GAINS_OF_A_REVERSAL = (1.5, 4.0)  # the fitted error of a power, as a share of it; exactly, 2
+GAINS_OF_A_REVERSAL = (0.5, 4.0)  # the fitted error of a power, as a share of it: 2, but for bent lines
 LARGEST_DOUBT_OF_A_VOLTAGE_PU = 0.05  # beyond it, the other meters say nothing of that one
 LEAST_MOVE_PU = 2e-4  # of voltage, for another place to be a different one
 LEAST_MOVE_AMONG_GUESSES_PU = 2e-3  # where most powers are guessed, and less may be their error
+COLLAPSED_FACTOR = 0.25  # on a line's R: no cable is that much better than its record
 FEWEST_FOR_A_HABIT = 5  # of missing service cables, for one more to be no surprise
 USUAL_SERVICE_M = 50.0  # from a customer to its joint
 LEAST_SERVICE_SHARE, LEAST_SERVICE_SHARE_OF_AVERAGES = (

@@ -4,6 +4,7 @@ import inspect
 import re
 import subprocess
 import sys
+from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 
@@ -24,7 +25,8 @@ PUBLIC = {
         "compare_methods": "net measurements * methods",
         "estimate_fleet": "source out * workers client report progress",
         "estimate_line_params": (
-            "net measurements method * params lines prior_std accuracy_class write progress"
+            "net measurements method * params lines prior_std accuracy_class write progress structure "
+            "allow_common_factor"
         ),
         "export_line_codes": "net path",
         "identify_network": "net measurements * method buses accuracy_class",
@@ -57,7 +59,7 @@ PUBLIC = {
 }
 RESULT_MEMBERS = (
     "apply converged details error_after_pu error_before_pu findings iterations lines method objective_after "
-    "objective_before params paths residuals to_html validation verdict written z_matrix"
+    "objective_before params paths proposals residuals to_html validation verdict written z_matrix"
 )
 HEAVY = {"pandapower", "pandas", "scipy", "matplotlib", "pymodbus", "cvxpy", "dask"}
 
@@ -79,7 +81,7 @@ def test_the_names_and_their_arguments_stay(module_name):
 
 
 def test_the_result_keeps_its_members():
-    members = {*vars(pp_lineid.LineIdResult), *pp_lineid.LineIdResult.__annotations__}
+    members = {*dir(pp_lineid.LineIdResult), *(field.name for field in fields(pp_lineid.LineIdResult))}
     assert sorted(name for name in members if not name.startswith("_")) == RESULT_MEMBERS.split()
 
 

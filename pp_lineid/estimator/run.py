@@ -26,7 +26,7 @@ MOST_CUTS = 2  # of a period, and of each of its parts
 
 
 def estimate_jointly(task: Task, options: Options, loss: Loss) -> Estimate:
-    """Lines, states and meter errors together. A large grid is taken zone by zone, from its far ends inwards."""
+    """Lines, states and meter errors together. A large grid is taken zone by zone, from its ends inwards."""
     if options.max_steps is not None:
         task = replace(
             task, readings=task.readings.at_steps(most_informative_steps(task.readings, options.max_steps))

@@ -42,8 +42,8 @@ def series_from_table(
             raise MeasurementError(
                 f"{len(clock.cell):,} rows spread over {shape[0]:,} times and {shape[1]:,} channels. Meters "
                 "must share their times or each keep a regular interval, and times × channels may be "
-                f'{MOST_READINGS:,} at most. Round the times (table.time.dt.round("15min")), or use a shorter '
-                "period."
+                f'{MOST_READINGS:,} at most. Round the times (table.time.dt.round("15min")), or use a '
+                "shorter period."
             )
         filled, own_findings = _fill(clock.cell, value[clock.rows], shape, own)
         stated = np.full(shape, np.nan)

@@ -1,4 +1,4 @@
-"""Makes gaps of what cannot be a true reading: of dead, frozen or absent meters. Each series is seen alone."""
+"""Makes gaps of what cannot be a true reading: of dead, frozen or absent meters. It sees no fit."""
 
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Decides what of an estimate may be written into the net. It serves every method, the tuner and the fleet."""
+"""Decides what of an estimate may be written. It serves every method, the tuner and the fleet."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

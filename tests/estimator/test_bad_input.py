@@ -40,7 +40,9 @@ BAD_READINGS = {
     "no voltage": lambda t: t[~rows(t, "v")],
     "no active power": lambda t: t[rows(t, "v")],
     "zero or impossible": lambda t: scaled(t, "v", 0.0),
-    "share their time": lambda t: t.assign(time=t.time + pd.to_timedelta(np.arange(len(t)), "ms")),
+    "share their time": lambda t: t.assign(
+        time=t.time + pd.to_timedelta(np.random.default_rng(0).random(len(t)), "D")
+    ),
 }
 
 

@@ -6,8 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pp_lineid.estimation import prepare
-from pp_lineid.estimator.run import Options, start_fit
+from pp_lineid.estimator.faults.claims import Case
+from pp_lineid.estimator.model.noise import Noise
+from pp_lineid.estimator.options import Options, build_model
 from pp_lineid.estimator.solver.misfit import measure
+from pp_lineid.estimator.solver.normal import Objective
+from pp_lineid.estimator.solver.states import States
+from pp_lineid.estimator.solver.steps import make_batches
 from pp_lineid.estimator.solver.weighting import Weighting
 from tests.truth import balanced, nets, unbalanced
 from tests.truth.profiles import make_profiles
@@ -16,7 +21,9 @@ from tests.truth.readings import add_noise, channels, phase_meters, smart_meters
 
 def started(net, readings, params):
     task, *_ = prepare(net, readings, "wls", params, None, 0.3, 0.5)
-    return start_fit(task, Options(), task.readings)
+    model = build_model(Options(), Case(task.grid, task.readings, task.prior_std, task.params))
+    x = np.append(model.parameters.is_factor, np.zeros(len(model.problem.role)))
+    return Objective(model, Noise.as_stated(model.problem), make_batches(model.problem, False)), x
 
 
 def balanced_mesh():
@@ -46,19 +53,20 @@ def unbalanced_mesh():
 )
 def test_the_jacobian_matches_finite_differences(build, params):
     net, table = build()
-    fit, rng = started(net, add_noise(table), params), np.random.default_rng(0)
-    accumulator, steps, n = fit.accumulator, np.arange(4), fit.n_weights
-    x = fit.x + 0.1 * rng.standard_normal(len(fit.x)) * (np.arange(len(fit.x)) < n)
-    inputs = fit.states.inputs + np.where(fit.states.is_power, 0, 0.01)
+    (objective, x), rng = started(net, add_noise(table), params), np.random.default_rng(0)
+    model, problem = objective.model, objective.model.problem
+    states, steps, n = States(problem), np.arange(4), model.blocks.gains.start
+    x[:n] += 0.1 * rng.standard_normal(n)
+    inputs = states.inputs + np.where(problem.is_power, 0, 0.01)
 
     def predicted(x, inputs):
-        network = accumulator.network(x)
+        network = model.network(x)
         return network.predict(network.solve(inputs, 1e-14)[0], inputs)
 
-    network = accumulator.network(x)
-    fit.states.inputs, fit.states.least_noise_pu = inputs, 0.0  # the load flow is solved to a share of it
-    found = measure(fit.states, network, x[n:], steps, is_shared=False)
-    derivatives = accumulator.jacobian(network, found, inputs, x[n:])
+    network = model.network(x)
+    states.inputs, vars(problem)["least_noise_pu"] = inputs, 0.0  # the load flow is solved to a share of it
+    found = measure(states, objective.noise, network, x[n:], steps, is_shared=False)
+    derivatives = objective.jacobian(network, found, inputs, x[n:])
     whitened, gradient = derivatives.rows()[:, :n], derivatives.gradient(found.whitened)
     np.testing.assert_allclose(gradient[:n], found.whitened.ravel() @ whitened, atol=1e-5)
     by_weight = np.linalg.solve(found.weighting.whitener, whitened.reshape(4, -1, n))
@@ -66,7 +74,7 @@ def test_the_jacobian_matches_finite_differences(build, params):
         move = rng.standard_normal(len(x))
         expected = (predicted(x + 1e-5 * move, inputs) - predicted(x - 1e-5 * move, inputs)) / 2e-5
         np.testing.assert_allclose(by_weight @ move[:n], expected, rtol=1e-3, atol=1e-7)
-        move = rng.standard_normal(inputs.shape[1]) * np.where(fit.states.is_power, 1e-3, 0.1)
+        move = rng.standard_normal(inputs.shape[1]) * np.where(problem.is_power, 1e-3, 0.1)
         expected = (predicted(x, inputs + 1e-4 * move) - predicted(x, inputs - 1e-4 * move)) / 2e-4
         np.testing.assert_allclose(found.sensitivity.to_inputs @ move, expected, rtol=1e-3, atol=1e-7)
 
@@ -74,15 +82,16 @@ def test_the_jacobian_matches_finite_differences(build, params):
 @pytest.mark.parametrize(("build", "params"), [(balanced_mesh, "length"), (unbalanced_mesh, "matrix")])
 def test_the_gram_products_equal_the_jacobians_own(build, params):
     net, table = build()
-    fit = started(net, add_noise(table).sample(frac=0.95, random_state=0), params)
-    network, gains = fit.accumulator.network(fit.x), fit.x[fit.gains]
-    found = measure(fit.states, network, gains, np.arange(4), is_shared=True)
-    derivatives = fit.accumulator.jacobian(network, found, fit.states.inputs, gains)
-    normal, weighting = np.zeros((len(fit.x), len(fit.x))), found.weighting
+    objective, x = started(net, add_noise(table).sample(frac=0.95, random_state=0), params)
+    model, states = objective.model, States(objective.model.problem)
+    network, gains = model.network(x), x[model.blocks.gains]
+    found = measure(states, objective.noise, network, gains, np.arange(4), is_shared=True)
+    derivatives = objective.jacobian(network, found, states.inputs, gains)
+    normal, weighting = np.zeros((len(x), len(x))), found.weighting
     for steps in (slice(1), slice(1, 4)):
         derivatives.add_normal(normal, steps)
 
-    rows = derivatives.rows().reshape(4, -1, len(fit.x))
+    rows = derivatives.rows().reshape(4, -1, len(x))
     removed = np.einsum("nm,nmu->nu", weighting.removed, rows[weighting.removed_step])
     whole = np.einsum("tmu,tmv->uv", rows, rows)
     scale = np.sqrt(np.outer(*2 * [whole.diagonal().clip(1e-6)]))

@@ -3,11 +3,12 @@
 import copy
 from functools import cache
 
+import numpy as np
 import pandapower as pp
 import pytest
 
 from pp_lineid import LineIdWarning, estimate_line_params
-from tests.estimator.cases import assert_same_net, case_of, feeder, fit, found, rows
+from tests.estimator.cases import case_of, feeder, fit, found, rows, z_scores
 from tests.truth import nets
 
 DOUBTS = {"not_written", "poor_fit", "common_factor", "sharper_before"}
@@ -28,19 +29,26 @@ def precise(case):
     return case.readings(accuracy_class=0.01)
 
 
-def test_swapped_meters_are_refused_although_the_error_falls():
+def test_swapped_meters_are_named():
     table, net = precise(village()), village().net()
     table["element"] = table.element.replace({5: 6, 6: 5})
-    with pytest.warns(LineIdWarning, match=r"remains at bus [56].*swapped"):
-        result = estimate_line_params(net, table)
-    assert result.error_after_pu < result.error_before_pu
-    assert_same_net(net, village().record)
+    result = fit(net, table)
+    assert result.proposals[["kind", "recorded", "proposed", "status"]].sort_values(
+        "recorded"
+    ).values.tolist() == [
+        ["connection", 5, 6, "sure"],
+        ["connection", 6, 5, "sure"],
+    ]
+    assert np.abs(z_scores(result, village().true_net)).max() < 3.5
 
 
-def test_a_wrong_connection_is_refused():
+def test_a_misfit_that_no_hypothesis_explains_is_refused_although_the_error_falls():
+    """A whole branch hangs elsewhere, which moves no single customer."""
     net = village().net()
-    net.line.loc[3, "from_bus"] = 5
-    assert "wrong switch or connection" in fit(net, precise(village())).verdict
+    net.line.loc[1, "from_bus"] = 5
+    with pytest.warns(LineIdWarning, match="not written"):
+        estimate_line_params(net, precise(village()))
+    assert net.line.r_ohm_per_km.equals(village().record.line.r_ohm_per_km)
 
 
 def test_a_model_that_was_narrowed_on_purpose_is_written_with_a_doubt(tmp_path):
@@ -68,9 +76,11 @@ def test_a_slip_that_scales_all_powers_is_named(scale, words):
 
 def test_a_short_period_that_replaces_a_long_one_is_named():
     net, table = village().net(), precise(village())
-    estimate_line_params(net, table)
-    assert not found(fit(net, table), "sharper_before")
-    assert found(fit(net, table[table.time.isin(table.time.unique()[:12])]), "sharper_before")
+    estimate_line_params(net, table, accuracy_class=0.01)
+    assert not found(fit(net, table, accuracy_class=0.01), "sharper_before")
+    assert found(
+        fit(net, table[table.time.isin(table.time.unique()[:12])], accuracy_class=0.01), "sharper_before"
+    )
 
 
 def test_a_type_that_is_far_off_is_not_offered_as_the_cause():

@@ -164,7 +164,7 @@ def test_a_zone_may_have_no_line_to_estimate(monkeypatch):
     pp.create_load(true_net, works, p_mw=0.2)
     case, chosen = case_of(true_net, 60), true_net.line.index[-3:]
     case.record.line.iloc[:-3] = true_net.line.iloc[:-3]
-    monkeypatch.setattr("pp_lineid.estimator.zones.MOST_CHANNELS_UNSPLIT", 10)
+    monkeypatch.setattr("pp_lineid.estimator.zones.split.MOST_CHANNELS_UNSPLIT", 10)
     result = case.fit(case.readings(accuracy_class=0.02), lines=chosen)
     assert result.details["zones"] == 5
     assert result.lines.index[result.lines.status != "fixed"].tolist() == chosen.tolist()
@@ -177,7 +177,7 @@ def test_a_large_grid_is_split_at_its_transformers_with_little_loss(monkeypatch)
     case = case_of(true_net, 200)
     readings = case.readings(accuracy_class=0.05)
     whole = case.fit(readings)
-    monkeypatch.setattr("pp_lineid.estimator.zones.MOST_CHANNELS_UNSPLIT", 10)
+    monkeypatch.setattr("pp_lineid.estimator.zones.split.MOST_CHANNELS_UNSPLIT", 10)
     split = case.fit(readings)
     assert split.details["zones"] == 5
     assert (split.lines.status[:4] == "estimated").all()

@@ -218,7 +218,9 @@ def test_paths_give_each_customers_cumulative_self_impedance():
     assert paths.r_bb_ohm[bus] == pytest.approx((z_ohm[service] + z_ohm[main])[1, 1].real, rel=0.01)
 
 
-def test_wlav_reaches_the_objective_that_ipopt_finds():
+def test_wlav_reaches_the_objective_that_ipopt_finds(monkeypatch):
+    for part in "RX":  # the peer takes the transformer as recorded
+        monkeypatch.setattr(f"pp_lineid.thresholds.TRANSFORMER_{part}_STD", 0.0)
     true_net = nets.unbalanced_feeder()
     readings = add_noise(exact(true_net, 30), 0.1)
     net = nets.with_wrong_impedances(true_net, "length")

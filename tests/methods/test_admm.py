@@ -12,7 +12,7 @@ from pp_lineid.grid.from_net import build_grid
 from pp_lineid.methods.distflow import admm
 from pp_lineid.methods.distflow.agents import Agent, OwnLine
 from pp_lineid.methods.distflow.feeder import read_feeder
-from pp_lineid.readings.from_table import readings_from_table
+from pp_lineid.readings.from_table import series_from_table
 from tests.online.closed_loop import blind_record, path_matrix
 from tests.truth import nets
 from tests.truth.balanced import simulate_fast
@@ -71,7 +71,7 @@ def test_the_local_second_stage_is_problem_8_as_printed(ieee33):
 
 def letters_heard(monkeypatch, net, table, rounds):
     """By stage, bus and round: the letters that the bus's agent received, by the sender's bus."""
-    readings = readings_from_table(table, net, 0.5)[0]
+    readings = series_from_table(table, net, 0.5)[0][0].readings
     task = Task(build_grid(net)[0], readings, "rx", np.full(len(net.line), np.inf), 0.5)
     bus_of = [task.grid.bus_of_node[node] for node in read_feeder(task, "admm")[0].node]
     stages, negotiate, listen = [], admm.negotiate, Agent.listen

@@ -72,7 +72,7 @@ def test_without_forgetting_it_ends_where_one_fit_of_all_readings_does():
 def test_forgetting_widens_the_interval_as_the_weights_say():
     def last_std(forgetting):
         tuner, steps = (
-            OnlineTuner(bench(), forgetting=forgetting),
+            OnlineTuner(bench(), forgetting=forgetting, accuracy_class=0.01),
             period(0).assign(time=lambda t: t.index // 10),
         )
         return [tuner.update(steps) for _ in range(3)][-1].lines.r_std_ohm

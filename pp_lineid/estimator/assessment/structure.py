@@ -32,10 +32,13 @@ def tested(proposals: list[Proposal], survey: Survey, fit: Fit, estimate: Estima
             proposal._replace(effect_pu=float(np.sqrt(np.clip(gain, 0, None)))), survey, estimate
         )
         if gain > 0:
-            size = f"{proposal.effect_pu:.2%}" if np.isfinite(gain) else "so far that it has no load flow"
-            proposal = proposal._replace(
-                message=f"{proposal.message} On unseen readings, the record is off by {size} of the voltage there."
+            size = (
+                f"{proposal.effect_pu:.2%} of the voltage"
+                if np.isfinite(gain)
+                else "too much for a load flow"
             )
+            effect = f"On unseen readings, the record is off by {size} there."
+            proposal = proposal._replace(message=f"{proposal.message} {effect}")
         elif is_fitted and _is_claimed(proposal, survey):
             proposal = proposal.unsettled("The unseen readings do not confirm it.")
         done.append(proposal)

@@ -92,7 +92,7 @@ class _Calibration:
         self._sweep(Outliers.POWER_SPIKES if earlier is None else Outliers.ALL)
 
     def settle(self, most_rounds: int) -> None:
-        """Where the solver gets nowhere, the noise is too small for this model, so it is learnt in any case."""
+        """Where the solver gets nowhere, the noise is too small for this model, so it is learnt anyway."""
         if self.is_rough:
             self._learn_priors()
         for rounds_left in reversed(range(most_rounds)):

@@ -19,7 +19,7 @@ STEP, MOST_STEPS = 8.0, 8
 def cautious(
     quadratic: Quadratic, prior: Prior, start: Array, model: Model, least: float
 ) -> tuple[float, Prior, Array, Array]:
-    """By how much to weight the readings down, from `least` on; and what `allow_gross_errors` then returns."""
+    """By how much to weight the readings down, from `least` on, and what `allow_gross_errors` returns."""
     found = allow_gross_errors(quadratic.tempered(least), prior, start, model, thresholds.MOST_FAR_LINES)
     if not _is_wild(found[1], found[0], model):
         return least, *found

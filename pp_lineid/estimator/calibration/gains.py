@@ -1,4 +1,4 @@
-"""Learns how large the meters' fixed errors are, from what the normal equations say of them with free lines."""
+"""Learns how large the meters' fixed errors are, from the normal equations with free lines."""
 
 from dataclasses import dataclass, replace
 

@@ -23,6 +23,13 @@ class Case:
     prior_std: Array
     params: str
 
+    @property
+    def has_free_lines(self) -> bool:
+        """Whether the user lets each line take any impedance that the readings may ask for."""
+        is_held = self.prior_std[self.grid.branches.line[self.grid.branches.line >= 0]] == 0
+        free = ("rx",) if self.grid.conductors == 1 else ("sequence", "matrix")
+        return self.params in free and not is_held.any()
+
 
 class Device(NamedTuple):
     """A voltage meter, with the powers that it reads and the customers that it stands for."""

@@ -24,7 +24,9 @@ def conclude(search: Search) -> Conclusions:
     if any(subject[0] == phase.KIND for subject in claims) and not phase_groups.has_sure_names(survey):
         doubts |= {subject: phase_groups.NAMES_ARE_OPEN for subject in claims if subject[0] == phase.KIND}
     findings, proposals = sign.findings(inquiry.recorded, claims), []
-    for subject, claim in sorted(claims.items(), key=lambda item: item[1].stage):
+    for subject, claim in sorted(
+        claims.items(), key=lambda item: (item[1].stage, getattr(item[0][1], "bus", -1))
+    ):
         own = claim.proposals(inquiry.recorded, survey.case)
         if subject in doubts and claim.stage >= Claim.PHASE:
             proposals += [each.unsettled(doubts[subject]) for each in own]

@@ -79,7 +79,9 @@ def moved_buses(survey: Survey) -> list[int]:
 def candidates(survey: Survey) -> Iterator[Candidate]:
     """A misplaced customer's power makes its neighbours look misplaced, and holds others that were moved to
     the same wrong place. So the suspects are ranked again, with all their powers regressed out."""
-    topology = Topology(survey.case)
+    if survey.case.params == "line_type":  # a line that is unlike its type would pass for a wrong place
+        return
+    topology = Topology(survey.case, survey.inquiry.recorded.grid.free_bus)
     offers = {
         device: list(_offers(survey, topology, device, sight))
         for device in survey.inquiry.devices
@@ -100,7 +102,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
 
 
 def _offers(survey: Survey, topology: Topology, device: Device, sight: Sight) -> Iterator[Candidate]:
-    """The best other place. For a device that was moved, also the way back, and the best place far from both."""
+    """The best other place. For a moved device also the way back, and the best place far from both."""
     present, options = survey.explanation.get((KIND, device)), phase.orders(device, survey.inquiry.recorded)
     scatters = {phases: sight.log_scatter(phases) for phases in options}
     here = min(scatter[sight.node] for scatter in scatters.values())
@@ -115,7 +117,7 @@ def _offers(survey: Survey, topology: Topology, device: Device, sight: Sight) ->
         yield from _best(survey, topology, device, sight, phases, np.where(is_far, evidence, -np.inf))
         return
     old = survey.case.grid.node_of_bus[device.bus if present.line < 0 else present.old_joint]
-    back = _changes(survey, device, None, None)
+    back = changes_for(survey, device, None, None)
     yield Candidate(back, evidence[old], -thresholds.PRIOR_LOG_ODDS[KIND], size=_removed(sight, phases, old))
     if evidence[old] > -half:  # the lines may have been bent to suit the move, which only a refit undoes
         yield Candidate(back, 0.0, -thresholds.PRIOR_LOG_ODDS[KIND], is_alone=True, is_rough=True)
@@ -138,9 +140,11 @@ def _best(
     is_guessed = survey.problem.guessed_share > thresholds.MOSTLY_GUESSED and not is_claimed
     if is_guessed and _removed(sight, phases, node) < len(phases) * thresholds.LEAST_MOVE_AMONG_GUESSES_PU**2:
         return
+    if node == sight.node and not topology.has_bus[node]:
+        return
     fits_alike = evidence >= evidence[node] - max(thresholds.POSSIBLE_LOG_ODDS, SAME_PLACE * evidence[node])
     claim, service = _placed(survey, topology, device, sight, phases, node, fits_alike)
-    changes, cost = _changes(survey, device, claim, service), extra[node] - extra[sight.node] * is_claimed
+    changes, cost = changes_for(survey, device, claim, service), extra[node] - extra[sight.node] * is_claimed
     cost += thresholds.PRIOR_LOG_ODDS[KIND] * (not is_claimed)
     if phases != tuple(channel.phase for channel in sight.channels):
         on_phases = phase.orders(device, survey.inquiry.recorded)[phases]
@@ -151,7 +155,7 @@ def _best(
 
 
 def _follows_read_powers(survey: Survey, sight: Sight, phases: tuple[str, ...], node: int) -> bool:
-    """Meters that sample at one moment share what their means miss, as neighbours would. That moves nobody."""
+    """Meters that sample at one moment share what their means miss, as neighbours would."""
     is_power, rows = survey.problem.is_power, survey.places.rows
     change = [
         rows(phase)[0][node] - rows(old.phase)[0][sight.node]
@@ -175,7 +179,7 @@ def _removed(sight: Sight, phases: tuple[str, ...], node: int) -> float:
     )
 
 
-def _changes(
+def changes_for(
     survey: Survey, device: Device, claim: Claim | None, service: Claim | None
 ) -> tuple[tuple[Subject, Claim | None], ...]:
     changes: dict[Subject, Claim | None] = {(KIND, device): claim}

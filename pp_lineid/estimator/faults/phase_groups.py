@@ -104,7 +104,7 @@ def _likeness(survey: Survey, devices: list[Device]) -> Array:
 
 
 def _grown(alike: Array, own: list[Array]) -> Array:
-    """A group for each voltage. Near neighbours count most, so the correlations are squared with their sign."""
+    """A group for each voltage. Near neighbours count most, so correlations are squared, with their sign."""
     pull, group = alike * np.abs(alike), np.full(len(alike), -1)
     options = [np.unique([order[: len(columns)] for order in _orders()], axis=0) for columns in own]
     seed = max(own, key=lambda columns: (len(columns), np.abs(pull[columns]).sum()))

@@ -1,4 +1,4 @@
-"""The voltage that a meter would read at each node and phase of the grid, as a linear function of the inputs."""
+"""The voltage that a meter would read at each node and phase, as a linear function of the inputs."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -41,7 +41,7 @@ class Places:
         return np.maximum(squares + squares[node] - 2 * rows @ (self.covariance @ rows[node]), 0)
 
     def distance_beside(self, phase: str, node: int, own: Array) -> Array:
-        """Likewise, without what a customer's `own` powers do, since its service cable can make up for that."""
+        """Likewise, without what a customer's `own` powers do, which its service cable can make up for."""
         rows = self.rows(phase)[0]
         rows = (rows - rows[node]) * ~np.isin(np.arange(rows.shape[1]), own)
         return np.einsum("nu,nu->n", rows @ self.covariance, rows)

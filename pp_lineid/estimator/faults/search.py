@@ -18,6 +18,7 @@ from pp_lineid.estimator.faults import (
     phase_groups,
     service_line,
     sign,
+    swap,
     switch,
     unsynchronised,
     untransposed,
@@ -33,6 +34,7 @@ HYPOTHESES: tuple[Hypothesis, ...] = (
     phase.candidates,
     clock.candidates,
     sign.candidates,
+    swap.candidates,
     connection.candidates,
     service_line.candidates,
 )

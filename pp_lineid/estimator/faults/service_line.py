@@ -92,6 +92,8 @@ def service_of(survey: Survey, device: Device, node: int, r_pu: float) -> OnServ
 
 
 def candidates(survey: Survey) -> Iterator[Candidate]:
+    if not survey.case.has_free_lines:  # else a wrong line would pass for a missing one
+        return
     circuit, grid = survey.problem.circuit, survey.case.grid
     degree = np.bincount(circuit.branches.ends.ravel(), minlength=circuit.n_nodes)
     sights = {device: sight for device in survey.inquiry.devices if (sight := survey.sight(device))}

@@ -46,30 +46,32 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     subjects = [(KIND, problem.label(position)) for position in powers]
     is_claimed = np.array([subject in survey.explanation for subject in subjects])
     cost = thresholds.PRIOR_LOG_ODDS[KIND] * np.where(mistakes @ ~is_claimed > 0, 1, -1)
-    # A reversed sign is a gain of 2 and nothing else: a gain of 1 is a reading that says nothing, and a far
-    # larger one has another cause. But where all are reversed the lines have shrunk, and the stiffness with
-    # them.
+    # A reversed sign is a gain of 2. It seems smaller where the lines have made up for a part of it, and a
+    # far larger one has another cause. But where all are reversed the lines have shrunk, and the stiffness
+    # with them.
     is_general = mistakes.sum(axis=1) >= max(2, len(powers) / 3)
+    low, high = thresholds.GAINS_OF_A_REVERSAL
     for _ in range(len(powers)):
         pull = moves @ gradient
-        low, high = (gain * stiffness for gain in thresholds.GAINS_OF_A_REVERSAL)
-        is_open = (((pull > low) & (pull < high)) | is_general) & (mistakes @ is_taken == 0)
-        best = int(np.where(is_open, pull - stiffness - cost, -np.inf).argmax())
-        if not is_open[best] or pull[best] - stiffness[best] - cost[best] < 0:
+        gain = pull / np.maximum(stiffness, 1e-300)
+        evidence = np.where(gain < 2, pull * gain / 4, pull - stiffness)
+        is_open = (gain > low) & ((gain < high) | is_general) & (mistakes @ is_taken == 0)
+        best = int(np.where(is_open, evidence - cost, -np.inf).argmax())
+        if not is_open[best] or evidence[best] < cost[best]:
             return
         members = mistakes[[best]].indices
         changes = tuple(
             (subjects[n], None if is_claimed[n] else Reversed(problem.label(powers[n]))) for n in members
         )
-        yield Candidate(changes, pull[best] - stiffness[best], cost[best], is_alone=is_general[best])
+        yield Candidate(changes, evidence[best], cost[best], is_alone=is_general[best])
         if is_general[best] and not is_claimed.any() and len(members) < len(powers):
             # With P turned, the lines are too far off for Q's evidence to hold. A refit decides.
             every = tuple(
                 (subject, Reversed(problem.label(n))) for subject, n in zip(subjects, powers, strict=True)
             )
-            yield Candidate(every, pull[best] - stiffness[best], cost[best], is_alone=True)
+            yield Candidate(every, evidence[best], cost[best], is_alone=True)
         is_taken[members] = True
-        gradient -= pulls[best]
+        gradient -= pulls[best] * min(gain[best] / 2, 1.0)
 
 
 def _gain_of_a_turn(survey: Survey) -> Array:

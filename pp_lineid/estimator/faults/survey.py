@@ -104,7 +104,7 @@ class Survey:
 
     @cached_property
     def statistics(self) -> Statistics:
-        """With each meter's own variance, so that one that fits badly does not spoil the view of the others."""
+        """With each meter's own variance, so that one that fits badly does not hide the others."""
         return learn_scales(self.residuals, self.fit.noise, 0.0, self.floor)[1]
 
     @cached_property

@@ -110,7 +110,7 @@ def _latest(fit: Fit, position: int) -> tuple[float, float, object]:
 
 
 def _against_their_neighbours(ratios: list[Seen]) -> Iterator[Seen]:
-    """Without a meter on the high side only differences show. Then most transformers are taken to be right."""
+    """Without a meter on the high side only differences show. Most transformers are then taken as right."""
     for seen in ratios:
         if seen.level < 0:
             yield seen

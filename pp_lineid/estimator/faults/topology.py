@@ -20,13 +20,17 @@ class Cable(NamedTuple):
 class Topology:
     """Arrays are by node."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, free_bus: float = np.inf) -> None:
+        """Buses from `free_bus` on are only proposed."""
         self.grid, ends = case.grid, case.grid.branches.ends
         grid, branches = self.grid, self.grid.branches
         self.degree = np.bincount(ends.ravel(), minlength=grid.n_nodes)
         self.is_station, self.has_bus = np.zeros((2, grid.n_nodes), bool)
         self.is_station[[*grid.supply_node, *ends[branches.is_transformer].ravel()]] = True
-        self.has_bus[[node for node, bus in grid.bus_of_node.items() if bus >= 0]] = True
+        is_settled = {
+            bus: 0 <= bus < free_bus and bus not in grid.tentative_buses for bus in grid.node_of_bus
+        }
+        self.has_bus[[node for node, bus in grid.bus_of_node.items() if is_settled[bus]]] = True
         read = {channel.element for channel in case.readings.channels if channel.element_type == "bus"}
         self.is_used = self.is_station.copy()
         self.is_used[
@@ -34,7 +38,8 @@ class Topology:
         ] = True
 
     def may_host(self, node: int) -> Array:
-        return self.has_bus & np.isclose(self.grid.node_kv, self.grid.node_kv[node], rtol=0.1)
+        is_real = self.has_bus | (np.arange(self.grid.n_nodes) == node)
+        return is_real & np.isclose(self.grid.node_kv, self.grid.node_kv[node], rtol=0.1)
 
     @cached_property
     def is_idle(self) -> Array:
@@ -74,7 +79,7 @@ class Topology:
         return Cable(line, int(branches.buses[came_by, end]))
 
     def distance_cost(self, bus: int) -> Array:
-        """The log of the odds against a connection so far from where the geodata have `bus`; 0 without them."""
+        """The log odds against a connection so far from where the geodata have `bus`; 0 without them."""
         place_m = self._place_m
         away_m = np.linalg.norm(place_m - place_m[self.grid.node_of_bus[bus]], axis=1)
         cost = 1.5 * np.log1p((away_m / thresholds.USUAL_SERVICE_M) ** 2)

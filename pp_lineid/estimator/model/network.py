@@ -124,7 +124,7 @@ class Network:
         return Flow(setpoint, source, source @ self.probe_per_source.T), converged
 
     def _as_admittances(self, setpoint: Array, no_load: Array) -> Array:
-        """The sources if each load were the admittance that it has at 1 pu. That is near the usual solution."""
+        """The sources if each load were the admittance that it has at 1 pu. That is near the solution."""
         loads, source = self._port_ranges()[0], self.sources(setpoint, no_load)
         loop = np.eye(loads.stop) - self.sensed_per_source[loads, loads] * setpoint[:, None, loads].conj()
         source[:, loads] = setpoint[:, loads].conj() * np.linalg.solve(loop, no_load[:, loads, None])[..., 0]

@@ -49,7 +49,7 @@ class Slots:
 
     @cached_property
     def entries(self) -> sparse.csc_array:
-        """By weight, and by site, i, j and part: what multiplies the real and the imaginary part of a term."""
+        """By weight, and by site, i, j and part: what multiplies a term's real and imaginary part."""
         parts = self.matrix.conj().reshape(len(self.block), len(self.basis) ** 2).view(float)
         slot, part = np.nonzero(parts)
         shape = (self.n_weights, len(self.sites) * 2 * len(self.basis))
@@ -58,7 +58,7 @@ class Slots:
 
 
 class TransformerErrors(NamedTuple):
-    """Each weight adds its matrix to a branch, so that a wrong nameplate does not end up in the first cable."""
+    """Each weight adds its matrix to a branch, so that a wrong nameplate stays out of the first cable."""
 
     branch: Array
     matrix: Array

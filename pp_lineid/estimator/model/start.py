@@ -13,6 +13,7 @@ from pp_lineid.grid.model import components
 TURNING_RAD = 0.3  # a common angle beyond this is not the supply's recorded one
 SAMPLED_STEPS = 60
 LARGEST_DROP_PU = 0.1  # that the record is trusted to predict
+FAR_FACTOR = 20.0  # from the record, no solver finds its way to lines that much larger
 CLOCK_STEP_RAD = np.pi / 6  # of vector groups
 
 
@@ -54,13 +55,19 @@ def started(problem: Problem) -> tuple[Problem, float]:
 
 
 def _start_factor(rise: Array, read: Array, is_read: Array) -> float:
-    """Below 1 if the record predicts far larger differences between the voltages than are read."""
-    count = np.maximum(is_read.sum(axis=1, keepdims=True), 1)
-    predicted, seen = (
-        np.sum(is_read * (values - np.sum(values * is_read, axis=1, keepdims=True) / count) ** 2)
-        for values in (rise, read)
-    )
-    return float(np.sqrt(seen / predicted)) if 0 < 9 * seen < predicted else 1.0
+    """1, unless the differences between the voltages are of quite another size than the record predicts."""
+
+    def centred(values: Array, axis: int) -> Array:
+        count = np.maximum(is_read.sum(axis=axis, keepdims=True), 1)
+        return is_read * (values - np.sum(values * is_read, axis=axis, keepdims=True) / count)
+
+    rise, read = centred(rise, 1), centred(read, 1)
+    if 0 < 9 * np.sum(read**2) < np.sum(rise**2):
+        return float(np.sqrt(np.sum(read**2) / np.sum(rise**2)))
+    rise, read = centred(rise, 0), centred(read, 0)
+    shared, predicted, seen = np.sum(rise * read), np.sum(rise**2), np.sum(read**2)
+    is_clear = shared**2 > max(0.25, 50 / max(is_read.sum(), 1)) * predicted * seen
+    return float(shared / predicted) if is_clear and shared > FAR_FACTOR * predicted else 1.0
 
 
 def _turned(problem: Problem, angles: Array, no_load: Array) -> Array:

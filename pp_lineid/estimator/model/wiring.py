@@ -5,7 +5,7 @@ from scipy import sparse
 
 from pp_lineid.arrays import ROTATION, Array
 from pp_lineid.estimator.model import meters
-from pp_lineid.estimator.model.circuit import Circuit, reduce_grid
+from pp_lineid.estimator.model.circuit import Circuit, dead_ends, reduce_grid
 from pp_lineid.estimator.model.injections import Injection, Injections, find_injections
 from pp_lineid.estimator.model.probes import Probes, Vector, as_matrix
 from pp_lineid.estimator.model.problem import Outputs, Ports, Problem, Role, Source
@@ -25,6 +25,25 @@ def wire(grid: Grid, readings: Readings, power_factor: float = 0.95, *, every_no
     smallest_std_pu = float(readings.std[0, readings.columns_of_kind("v")].min())
     circuit = reduce_grid(grid, found.shunt, nodes, metered_ends, 1e-3 * smallest_std_pu)
     return _Wiring(circuit, readings, found).problem(power_factor)
+
+
+def lines_before_no_meter(problem: Problem) -> Array:
+    """By line. Only their losses show, and a free impedance there would serve to reshape a guessed power."""
+    circuit, grid = problem.circuit, problem.circuit.grid
+    sees_losses = problem.has_role(Role.FLOW, Role.CURRENT).any()
+    buses = [
+        c.element if c.element_type == "bus" else grid.bus_of_customer[c[1:3]]
+        for c in problem.readings.channels
+        if not c.side and (sees_losses or c.kind in ("v", "va"))
+    ]
+    is_read = np.zeros(circuit.n_nodes, bool)
+    is_read[circuit.node[[*grid.supply_node, *(grid.node_of_bus[bus] for bus in buses)]]] = True
+    is_read[circuit.branches.ends[list(circuit.ammeter.values())]] = True
+    for branch, end in circuit.ammeter:  # a flow at either end of a branch may show its losses
+        is_read[circuit.node[grid.branches.ends[branch, 1 - end]]] = True
+    return np.isin(
+        circuit.branch_of_line, [branch for branch, _ in dead_ends(circuit.branches.ends, is_read)]
+    )
 
 
 class _Wiring:

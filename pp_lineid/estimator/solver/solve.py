@@ -26,6 +26,7 @@ from pp_lineid.estimator.solver.states import States
 TRUSTED_CHI_SQUARE = 1e6
 CLOSE = 3.0  # squared deviations by which each unknown moves
 SMALL_GAIN = 0.05  # a larger change of a power changes the currents too
+CURVATURE = 0.05  # of a load flow, as large as its voltage drops
 SHORTENINGS, MOST_STALLS, MOST_SLOW_PASSES = 4, 3, 6
 
 
@@ -87,6 +88,8 @@ def solve(
         quadratic = objective.quadratic(sums)
         x = most_probable(_trusted(quadratic, prior, sums), prior, sums.at, objective.model.limits)
         size = quadratic.size_of_step(x)
+        # A step that the readings hardly see may yet be long enough to leave the linearisation behind.
+        size += float(quadratic.normal.diagonal() @ (CURVATURE * (x - sums.at) ** 2) ** 2)
         reasons = {
             Stop.CONVERGED: goal.is_met(size, last_size, sums),
             Stop.OUT_OF_PASSES: passes >= most_passes,
@@ -117,7 +120,7 @@ def _trusted(quadratic: Quadratic, prior: Prior, sums: Sums) -> Quadratic:
 def _step(
     objective: Objective, prior: Prior, sums: Sums, states: States, x: Array, size: float, share: float
 ) -> tuple[Sums | None, float, int]:
-    """The pass at the first point towards `x` that lowers the cost, the cost's change, and the passes spent."""
+    """The pass at the first point towards `x` that lowers the cost, its change, and the passes spent."""
     model, here, close = objective.model, objective.quadratic(sums), CLOSE * len(x)
     search = Outliers.ALL if size < 0.1 * sums.chi_square else sums.search
     # Radial currents hardly depend on the impedances, so near the solution the old matrix serves.
