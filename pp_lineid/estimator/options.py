@@ -68,7 +68,9 @@ def build_model(options: Options, case: Case) -> Model:
     prior_std = case.prior_std
     if options.length_bounds is not None:  # (15) and (16): the range is three deviations
         prior_std = np.minimum(prior_std, np.ptp(options.length_bounds) / 3)
-    problem = wire(case.grid, case.readings, options.power_factor)
+    problem, start_factor = started(wire(case.grid, case.readings, options.power_factor))
+    if start_factor > 1:  # follow the readings, so that the guard can name the slip
+        prior_std = np.where(prior_std > 0, np.inf, 0.0)
     if problem.is_summed:
         message = (
             "Only sums of the customers' powers are read. The voltages then show phases and taps, but no "
@@ -88,5 +90,4 @@ def build_model(options: Options, case: Case) -> Model:
             f"One connected part of the net has {n_unknowns:,} unknowns, and {MOST_UNKNOWNS:,} is the limit. "
             "Estimate its feeders one by one (pandapower.toolbox.select_subnet), or use params='length'."
         )
-    problem, start_factor = started(problem)
     return Model(problem, parameters, make_limits(parameters, options, n_unknowns), start_factor)

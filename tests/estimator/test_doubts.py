@@ -53,6 +53,7 @@ def test_a_misfit_that_no_hypothesis_explains_is_refused_although_the_error_fall
 
 def test_a_model_that_was_narrowed_on_purpose_is_written_with_a_doubt(tmp_path):
     net = village().net()
+    net.line["r_ohm_per_km"] *= 0.75
     result = estimate_line_params(net, precise(village()), params="line_type")
     assert result.written
     assert DOUBTS & set(result.findings.kind) == {"poor_fit"}

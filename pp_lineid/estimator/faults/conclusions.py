@@ -10,6 +10,9 @@ from pp_lineid.estimator.faults.search import Search
 from pp_lineid.findings import Finding
 
 
+MOST_TRIALS = 6  # of near ties. Any more are taken as the survey ranks them
+
+
 class Conclusions(NamedTuple):
     findings: list[Finding]
     proposals: list[Proposal]
@@ -43,19 +46,20 @@ def conclude(search: Search) -> Conclusions:
 
 def _near_ties(search: Search, claims: dict[Subject, Claim]) -> list[Candidate]:
     """The best rival of each claim if it is near, and candidates that came near to being taken."""
-    ties, settled = [], set[Subject]()
+    ties, settled, trials_left = [], set[Subject](), MOST_TRIALS
     for each in search.all_offers():
         is_rival = bool(each.subjects & claims.keys())
         is_structure = all(claim is None or claim.stage >= Claim.PHASE for _, claim in each.changes)
         if not is_structure or each.subjects <= settled or not (is_rival or search.is_open(each)):
             continue
-        if each.log_odds < -thresholds.HOPELESS_LOG_ODDS:
+        least = -(thresholds.SURE_LOG_ODDS if is_rival else thresholds.POSSIBLE_LOG_ODDS)
+        if each.log_odds < (-thresholds.HOPELESS_LOG_ODDS if each.is_rough and is_rival else least):
             continue
-        if is_rival and (each.is_rough or each.log_odds > thresholds.SURE_LOG_ODDS):
-            each = each._replace(evidence=search.trial([each]).log_odds + each.cost)
+        if trials_left > 0:
+            trials_left, each = trials_left - 1, each._replace(evidence=search.trial([each]).log_odds + each.cost)
         elif each.is_rough:
             continue
-        if each.log_odds > -(thresholds.SURE_LOG_ODDS if is_rival else thresholds.POSSIBLE_LOG_ODDS):
+        if each.log_odds > least:
             ties.append(each)
             settled |= each.subjects
     return ties

@@ -97,7 +97,9 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     for device, own in offers.items():
         others = moved if device in moved else suspects
         if len(others) > 1 and device in promise and (sight := survey.sight_beside(device, others)):
-            own = [*_offers(survey, topology, device, sight), *own * (device in moved)]
+            again = list(_offers(survey, topology, device, sight))
+            # With its neighbours' powers out of sight, a moved device ties with many places.
+            own = own + [each for each in again if each.evidence > 0] if device in moved else again
         yield from own
 
 

@@ -45,17 +45,14 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     stiffness, is_taken = (moves * pulls).sum(axis=1) / 2, np.zeros(len(powers), bool)
     subjects = [(KIND, problem.label(position)) for position in powers]
     is_claimed = np.array([subject in survey.explanation for subject in subjects])
-    cost = thresholds.PRIOR_LOG_ODDS[KIND] * np.where(mistakes @ ~is_claimed > 0, 1, -1)
-    # A reversed sign is a gain of 2. It seems smaller where the lines have made up for a part of it, and a
-    # far larger one has another cause. But where all are reversed the lines have shrunk, and the stiffness
-    # with them.
+    cost = thresholds.PRIOR_LOG_ODDS[KIND] * (mistakes @ ~is_claimed > 0)
+    # A reversed sign is a gain of 2. It seems smaller or larger where the lines have made up for a part of it.
     is_general = mistakes.sum(axis=1) >= max(2, len(powers) / 3)
-    low, high = thresholds.GAINS_OF_A_REVERSAL
     for _ in range(len(powers)):
         pull = moves @ gradient
         gain = pull / np.maximum(stiffness, 1e-300)
         evidence = np.where(gain < 2, pull * gain / 4, pull - stiffness)
-        is_open = (gain > low) & ((gain < high) | is_general) & (mistakes @ is_taken == 0)
+        is_open = (gain > thresholds.LEAST_GAIN_OF_A_REVERSAL) & (mistakes @ is_taken == 0)
         best = int(np.where(is_open, evidence - cost, -np.inf).argmax())
         if not is_open[best] or evidence[best] < cost[best]:
             return
