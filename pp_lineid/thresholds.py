@@ -27,6 +27,7 @@ TRANSFORMER_RATIO_STD = 0.03  # about one step of an off-load tap
 TRANSFORMER_R_STD, TRANSFORMER_X_STD = 0.2, 0.1  # a type's data against one unit's, at any temperature
 CT_ANGLE_OVER_RATIO_ERROR = 1.75  # in radians: class 1 allows 1 % and 60 minutes of arc
 AVERAGED_POWER_STD = 0.02  # of the share of a power that common windows may miss, alike at all meters
+TAN_PHI_STD = 0.5  # of a customer without Q, as a share of the assumed value
 GROSS_FACTORS, GROSS_NEUTRAL_FACTORS = (2.5, 15.0), (2.5, 300.0)  # on R1, and on R0 alone
 USUAL_PRIOR_STD = 0.3  # of a line's log factor
 FAR_SIGMAS, MOST_FAR_LINES = 4.0, 3  # in a rough fit: more lines that far off mean a wrong structure
@@ -34,9 +35,10 @@ MOSTLY_GUESSED = 0.6  # of the active powers: then no neutral current is known, 
 GROSS_ODDS = 100.0  # for a line to be let go that far
 
 # Noise
+GUESS_VARIANCE_FACTOR = 50.0  # on what is learnt of an unmetered power, whose error is partly systematic
 OUTLIER_SIGMAS = 5.5
 # A power this far above its channel's 95th percentile pulls hard on the fit, so less evidence unmasks it.
-SPIKE_SIZE, SPIKE_SIGMAS = 1.5, 4.0
+SPIKE_SIZE, SPIKE_SIGMAS = 1.5, 3.5
 FEWEST_DEGREES_FOR_NOISE = 12  # of freedom
 NOISE_SIGMAS = 5.0  # for a variance to stand out
 NOISY_VARIANCE_RATIO = 2.0  # of a meter, over its family's; and of a family, over what was stated

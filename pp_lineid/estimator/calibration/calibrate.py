@@ -23,6 +23,7 @@ from pp_lineid.estimator.solver.posterior import Prior, Quadratic, covariance
 from pp_lineid.estimator.solver.solve import Goal, Stop, first_pass, solve
 from pp_lineid.estimator.solver.states import States
 from pp_lineid.estimator.solver.steps import make_batches, may_share
+from pp_lineid.thresholds import GUESS_VARIANCE_FACTOR
 
 MOST_ROUNDS, MOST_ROUGH_ROUNDS, PASSES_A_ROUND = 10, 5, 3
 ROUGH_SIZE = 100.0
@@ -47,6 +48,7 @@ def calibrate(model: Model, settings: Settings, earlier: Fit, past: Quadratic | 
     """From a fit of the same grid on. `past` is what other readings say about the same unknowns."""
     calibration = _Calibration(model, settings, earlier, past, is_rough=False)
     calibration.settle(MOST_ROUNDS)
+    calibration.distrust_guesses()
     calibration.converge()
     return calibration.fit()
 
@@ -115,6 +117,18 @@ class _Calibration:
         self._solve(
             Goal(last_size=self.last_size, most_size=ROUGH_SIZE), min(self.passes_left, PASSES_A_ROUND)
         )
+
+    def distrust_guesses(self) -> None:
+        """What a guess misses is no noise: it shares the sun and the hour with the powers that are read."""
+        problem, noise = self.model.problem, self.objective.noise
+        is_unmetered = problem.is_unmetered & (noise.scale < 1)
+        if is_unmetered.any():
+            scale = np.where(is_unmetered, np.minimum(GUESS_VARIANCE_FACTOR * noise.scale, 1.0), noise.scale)
+            self.objective = replace(self.objective, noise=replace(noise, scale=scale))
+            self.last_size = np.inf
+            self._sweep()
+            self._solve(Goal(), min(self.passes_left, PASSES_A_ROUND))
+            self._learn_priors()
 
     def converge(self) -> None:
         fit = self.fit()

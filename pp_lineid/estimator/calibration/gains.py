@@ -8,7 +8,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.problem import FAMILIES, Problem, Role
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.posterior import Prior, Quadratic, marginal
-from pp_lineid.thresholds import OFFSET_SIGMAS, TRANSFORMER_RATIO_STD
+from pp_lineid.thresholds import OFFSET_SIGMAS, TAN_PHI_STD, TRANSFORMER_RATIO_STD
 
 # What a channel's fixed error may be once it stands out from those of the others.
 WIDE_STD = {Role.VOLTAGE: 0.05, Role.ANGLE: 1.0, Role.UNBALANCE: 0.02}
@@ -32,6 +32,8 @@ def _by_role(problem: Problem, values: dict[Role, float]) -> Array:
 def _of_class(problem: Problem) -> Array:
     """Outputs within their class, and powers exact."""
     std = _by_role(problem, ALWAYS_STD)
+    is_split = np.array([source.is_split for source in problem.sources])
+    std[(problem.role == Role.GUESSED_POWER) & ~problem.is_unmetered & ~is_split] = TAN_PHI_STD
     is_level = problem.is_additive & (problem.role == Role.GUESSED_POWER)
     std[is_level] = np.sqrt(problem.variance[0, is_level])
     std[problem.is_free & (problem.role == Role.UNBALANCE)] = WIDE_STD[Role.UNBALANCE]

@@ -17,7 +17,6 @@ from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.problem import Role
 
 TRIAL_SPREAD_PU = 0.03
-OVERWHELMING_RATIO = 100.0  # of the misfit that a movement explains, over that of any other input
 NOISY_METERS = 4  # that may be set aside on the way
 
 
@@ -47,15 +46,16 @@ def learn_movement(residuals: Residuals, noise: Noise) -> Noise:
         if found.ratio[best] < (0.8 if is_notable else 1.1) * found.ratio[meter]:
             scale[meter] *= found.ratio[meter]
             continue
-        is_vague = (
-            noise.is_on_trial and not is_notable and found.ratio[best] < OVERWHELMING_RATIO * np.min(rest)
-        )
-        if is_vague and _follows_the_load(residuals, found.mixing, best):
+        if noise.is_on_trial and not is_notable and _follows_the_load(residuals, found.mixing, best):
             is_open[best] = False  # lines that its freedom left vague may be the cause. Holding it will tell
             continue
         moving[best] = True
         if problem.role[best] == Role.UNBALANCE:  # its parts move together
             moving |= problem.is_optional & (problem.role == Role.UNBALANCE)
+    is_unbalance = problem.is_optional & (problem.role == Role.UNBALANCE)
+    level = np.abs(residuals.inputs[:, is_unbalance[problem.n_outputs :]].mean(axis=0))
+    if level.max(initial=0.0) > thresholds.NOTABLE_MOVEMENT_PU:  # a large unbalance is never steady
+        moving |= is_unbalance
     return noise.with_moving(moving)
 
 

@@ -9,7 +9,6 @@ from pp_lineid.estimator.faults.claims import Candidate, Claim, Subject, changed
 from pp_lineid.estimator.faults.search import Search
 from pp_lineid.findings import Finding
 
-
 MOST_TRIALS = 6  # of near ties. Any more are taken as the survey ranks them
 
 
@@ -56,7 +55,10 @@ def _near_ties(search: Search, claims: dict[Subject, Claim]) -> list[Candidate]:
         if each.log_odds < (-thresholds.HOPELESS_LOG_ODDS if each.is_rough and is_rival else least):
             continue
         if trials_left > 0:
-            trials_left, each = trials_left - 1, each._replace(evidence=search.trial([each]).log_odds + each.cost)
+            trials_left, each = (
+                trials_left - 1,
+                each._replace(evidence=search.trial([each]).log_odds + each.cost),
+            )
         elif each.is_rough:
             continue
         if each.log_odds > least:

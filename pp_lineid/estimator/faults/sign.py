@@ -46,7 +46,8 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     subjects = [(KIND, problem.label(position)) for position in powers]
     is_claimed = np.array([subject in survey.explanation for subject in subjects])
     cost = thresholds.PRIOR_LOG_ODDS[KIND] * (mistakes @ ~is_claimed > 0)
-    # A reversed sign is a gain of 2. It seems smaller or larger where the lines have made up for a part of it.
+    # A reversed sign is a gain of 2. It seems smaller or larger where the lines have made up for a part of
+    # it.
     is_general = mistakes.sum(axis=1) >= max(2, len(powers) / 3)
     for _ in range(len(powers)):
         pull = moves @ gradient

@@ -115,6 +115,13 @@ class Problem:
         return np.array([source.is_free for source in self.sources])
 
     @cached_property
+    def is_unmetered(self) -> Array:
+        """The powers of customers without a meter."""
+        read = {source.injection for source in self.sources if source.role == Role.POWER}
+        is_own = np.array([not source.is_split and source.injection not in read for source in self.sources])
+        return is_own & (self.role == Role.GUESSED_POWER)
+
+    @cached_property
     def is_shape(self) -> Array:
         return np.array([source.is_shape for source in self.sources])
 
