@@ -57,7 +57,7 @@ def _flags_for(message: str) -> str:
 
 def _estimate(arguments: argparse.Namespace) -> int:
     from pp_lineid import estimate_line_params
-    from pp_lineid.files.measurements import read_measurements
+    from pp_lineid.files.measurements import read_for_estimate
     from pp_lineid.files.netfile import NetFile
     from pp_lineid.files.tables import line_table, write_table
     from pp_lineid.results.guard import unphysical_lines
@@ -66,7 +66,8 @@ def _estimate(arguments: argparse.Namespace) -> int:
     out = arguments.net if arguments.in_place else arguments.out
     _check_outputs(arguments, out)
     source = NetFile(arguments.net)
-    table = read_measurements(arguments.files, source.net, **_given(arguments, READING))
+    method = vars(arguments).get("method", "wls")
+    table = read_for_estimate(arguments.files, source.net, method, **_given(arguments, READING))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LineIdWarning)  # the verdict says it
         result = estimate_line_params(

@@ -17,7 +17,7 @@ from pp_lineid.errors import LineIdError, LineIdWarning, OptionError, listed
 from pp_lineid.estimator.assessment.validation import merge_validations, validate
 from pp_lineid.estimator.solver.machine import small_matrices
 from pp_lineid.estimator.solver.steps import count_folds, fold_of
-from pp_lineid.files.measurements import read_measurements
+from pp_lineid.files.measurements import read_for_estimate
 from pp_lineid.files.reader.layout import LAYOUT_KEYS
 from pp_lineid.findings import Finding
 from pp_lineid.grid.edits import moved_buses
@@ -136,7 +136,7 @@ def prepare(
     if not (isinstance(accuracy_class, Real) and 0 < accuracy_class < np.inf):
         raise OptionError(f"accuracy_class must be a number above zero, in per cent, not {accuracy_class!r}.")
     doubt = prior_by_line(net.line.index, lines, prior_std)
-    table = read_measurements(measurements, net)
+    table = read_for_estimate(measurements, net, method)
     series, findings = series_from_table(table, net, accuracy_class, moved_buses(net))
     conductors = max(part.readings.conductors for part in series)
     chosen, line = _choose_params(method, params, conductors), recorded_lines(net.line, doubt > 0)

@@ -65,7 +65,7 @@ def _rows(lab: Lab, network: Network, point: Point) -> Iterator[tuple[Any, ...]]
                 yield time, "v", "bus", site.bus, mean.value / site.nominal_v, std_pu, None, phase, *source
             for kind in "pq" if meter.power else "":
                 if mean := readings.get(kind + suffix):
-                    # No mean removes a meter's fixed error, and the estimator learns only the voltages'.
+                    # Within its class, a current transformer's error varies with the current.
                     fixed_w = mean.value * meter.accuracy_class / 300
                     std_w = max(math.hypot(mean.standard_error, fixed_w), _LEAST_STD_W)
                     yield time, kind, *element, mean.value / 1e6, std_w / 1e6, site.side, phase, *source

@@ -104,6 +104,16 @@ def read_measurements(
     return Reader(net, settings).read(source)
 
 
+def read_for_estimate(
+    source: Any, net: "pandapowerNet", method: str, layout: Any = None, **options: Any
+) -> pd.DataFrame:
+    """With all detail for the methods that model each meter, unless the user says otherwise."""
+    settings = make_layout(layout, options)
+    if settings.keep_detail is None and settings.resample is None:
+        options["keep_detail"] = method in ("wls", "wlav")
+    return read_measurements(source, net, layout=layout, **options)
+
+
 def _is_standard_already(source: Any) -> bool:
     """Judged by the columns' names and types and by the kinds of reading: it may have ten million rows."""
     if not isinstance(source, pd.DataFrame) or not source.columns.is_unique or "unit" in source:

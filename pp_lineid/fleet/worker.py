@@ -14,7 +14,7 @@ import pandas as pd
 
 import pp_lineid
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
-from pp_lineid.files.measurements import read_measurements
+from pp_lineid.files.measurements import read_for_estimate
 from pp_lineid.files.nets import read_net, write_net
 from pp_lineid.files.reader.containers.sources import expand
 from pp_lineid.files.tables import line_table, write_table, writing
@@ -69,7 +69,8 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
 
     started = time.perf_counter()
     net = read_net(feeder.net)
-    table = read_measurements(list(feeder.readings), net, layout=feeder.layout, **settings.reading)
+    method = settings.estimating.get("method", "wls")
+    table = read_for_estimate(list(feeder.readings), net, method, feeder.layout, **settings.reading)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LineIdWarning)  # the summary says it
         result = pp_lineid.estimate_line_params(net, table, progress=False, **settings.estimating)

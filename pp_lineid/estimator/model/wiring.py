@@ -30,11 +30,10 @@ def wire(grid: Grid, readings: Readings, power_factor: float = 0.95, *, every_no
 def lines_before_no_meter(problem: Problem) -> Array:
     """By line. Only their losses show, and a free impedance there would serve to reshape a guessed power."""
     circuit, grid = problem.circuit, problem.circuit.grid
-    sees_losses = problem.has_role(Role.FLOW, Role.CURRENT).any()
     buses = [
         c.element if c.element_type == "bus" else grid.bus_of_customer[c[1:3]]
         for c in problem.readings.channels
-        if not c.side and (sees_losses or c.kind in ("v", "va"))
+        if not c.side
     ]
     is_read = np.zeros(circuit.n_nodes, bool)
     is_read[circuit.node[[*grid.supply_node, *(grid.node_of_bus[bus] for bus in buses)]]] = True

@@ -32,7 +32,7 @@ class Layout:
     resample: pd.Timedelta | None = None
     decimal: str | None = None
     encoding: str | None = None
-    keep_detail: bool = False
+    keep_detail: bool | None = None
 
 
 LAYOUT_KEYS = tuple(option.name for option in fields(Layout))

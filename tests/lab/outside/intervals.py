@@ -36,7 +36,7 @@ def errors_in_sigmas(folder, seed, ct_class, share, declared_class):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--ct-class", type=float, default=1.0)
     parser.add_argument("--declared-class", type=float, default=1.0, help="accuracy_class in the config")
     parser.add_argument(

@@ -14,6 +14,7 @@ from pp_lineid.files.reader.words.spelling import text_of, words_of
 HEAD_ROWS = 100
 LEAST_CLOCKS = 12  # in a header whose columns are the times of a day
 HOLDS_TIME = r'^[\s"]*-?\d|\d:\d\d'
+FILE_NAME = r"\w\.(json|xlsx|csv|parquet|toml)$"
 Row = Sequence[Any]
 
 
@@ -144,6 +145,8 @@ def _continues_header(row: list[str]) -> bool:
         role_of(words) or reason_against(words) or ((meaning := meaning_of(words)) and not meaning.unknown)
         for words in cells
     ]
+    if any(re.search(FILE_NAME, text) for text in row):  # a row of a fleet's manifest
+        return False
     return bool(cells) and 2 * sum(map(bool, known)) >= len(cells)
 
 
