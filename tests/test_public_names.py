@@ -58,8 +58,9 @@ PUBLIC = {
     },
 }
 RESULT_MEMBERS = (
-    "apply converged details error_after_pu error_before_pu findings iterations lines method objective_after "
-    "objective_before params paths proposals residuals to_html validation verdict written z_matrix"
+    "apply converged details error_after_pu error_before_pu findings impact iterations lines method "
+    "objective_after objective_before params paths proposals residuals to_html validation verdict written "
+    "z_matrix"
 )
 HEAVY = {"pandapower", "pandas", "scipy", "matplotlib", "pymodbus", "cvxpy", "dask"}
 

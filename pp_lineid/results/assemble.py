@@ -16,6 +16,7 @@ from pp_lineid.grid.three_phase import numbers
 from pp_lineid.results import tables
 from pp_lineid.results.correction import IDENTITY, PER_KM, Correction
 from pp_lineid.results.guard import Decision, Wishes, decide
+from pp_lineid.results.impact.copies import contents
 from pp_lineid.results.result import Result
 from pp_lineid.results.suspects import asymmetry_findings, sharper_before, suspect_lines, suspect_neutrals
 from pp_lineid.thresholds import FEWEST_STEPS_FOR_FOLDS
@@ -99,6 +100,7 @@ def assemble(
         decision,
         str(net.name or ""),
         {name: net[name].filter(items=columns) for name, columns in DRAWN_COLUMNS.items()},
+        contents(net),
     )
 
 

@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.arrays import Array
-from pp_lineid.contracts import SURE
+from pp_lineid.contracts import SURE, Proposal
 from pp_lineid.errors import EstimationError, OptionError, listed
+from pp_lineid.grid.from_net import check_net
+from pp_lineid.grid.record import restore_line_params
 from pp_lineid.results.correction import Correction
 from pp_lineid.results.guard import Decision, unphysical_lines
+from pp_lineid.results.impact.copies import contents, net_from
+from pp_lineid.results.impact.table import impact_table, well_known_r0
 
 SHOWN_LINES, SHOWN_FINDINGS = 10, 8
 
@@ -39,6 +43,7 @@ class Result:
     _decision: Decision
     _net_name: str
     _drawing: dict[str, pd.DataFrame]  # the net's names, ends and places, for the report
+    _net_contents: dict[str, Any]  # as it was given, for the report's customers
     written: bool = field(default=False, init=False)
     _has_written_lines: bool = field(default=False, init=False)
     _has_written_structure: bool = field(default=False, init=False)
@@ -91,6 +96,52 @@ class Result:
             raise OptionError(f"line {line!r} is not in the net. Use an index of result.lines.")
         return np.array(self._z_ohm[self.lines.index.get_loc(line)])
 
+    def impact(
+        self, net: Any, *, temperature_celsius: float | None = None, rise_percent: float = 3.0
+    ) -> pd.DataFrame:
+        """What the corrections mean for each customer: the record against the corrected net.
+
+        The corrected net has the sure proposals, and the estimated lines unless they were refused. It makes
+        no difference whether they have been written yet.
+
+        Parameters
+        ----------
+        net : pandapowerNet
+            The net that was estimated, as recorded or corrected. Its loads and generators set the load
+            cases. It is not changed.
+        temperature_celsius : float, optional
+            The conductors' mean temperature during the readings. The estimated resistances are then referred
+            to 20 °C, like the record's. By default they are taken as they are.
+        rise_percent : float
+            How far new PV may lift the voltage at its own bus.
+
+        Returns
+        -------
+        DataFrame
+            By the bus that the record has the customer on. Each of `v_min_*_pu` (all load, no generation),
+            `v_max_*_pu` (the reverse), `hosting_*_kw` (more PV at this bus alone), `loop_*_ohm` and
+            `ik_min_*_ka` (a fault from phase to neutral, after IEC 60909) comes as `before` and `after`.
+            Where `z0_determined` is False, the last two rest on a zero sequence that the readings do not
+            give. `attrs["notes"]` says that and what else was assumed, in words.
+        """
+        check_net(net)
+        record, corrected = net_from(contents(net)), net_from(contents(net))
+        restore_line_params(record)
+        lines = self.lines if self._stands_by_lines else None
+        self._correction.write(corrected, lines, self._sure_proposals, [])
+        known = well_known_r0(self.lines, corrected.line.index) & self._stands_by_lines
+        return impact_table(record, corrected, known, temperature_celsius, rise_percent)
+
+    @property
+    def _sure_proposals(self) -> list[Proposal]:
+        return [proposal for proposal in self._decision.proposals if proposal.status == SURE]
+
+    @property
+    def _stands_by_lines(self) -> bool:
+        """Lines that were refused only for want of the proposals are sound together with them."""
+        objection = self._decision.objection
+        return self._has_written_lines or not objection or "structure=True" in objection
+
     def apply(self, net: Any, *, structure: bool = False, move_loads: bool = False) -> None:
         """Write the estimate into `net`, whatever the verdict. `restore_line_params` undoes it.
 
@@ -112,7 +163,7 @@ class Result:
                 f"R or X of line {listed(wrong)} is not positive, and no load flow should run on that. "
                 "Use method='wls', which keeps them so."
             )
-        sure = [proposal for proposal in self._decision.proposals if proposal.status == SURE]
+        sure = self._sure_proposals
         phases = [proposal for proposal in sure if proposal.kind == "phase"] * (move_loads and not structure)
         self._correction.write(net, self.lines if lines else None, sure * structure, phases)
         self._has_written_lines |= lines

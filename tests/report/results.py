@@ -4,10 +4,11 @@ import copy
 from functools import cache
 from html.parser import HTMLParser
 
+import numpy as np
 import pandapower as pp
 
 from pp_lineid import estimate_line_params
-from tests.truth import balanced, nets
+from tests.truth import balanced, nets, unbalanced
 from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise
 
@@ -49,6 +50,24 @@ def european():
     truth.line.loc[faulty, "r_ohm_per_km"] *= 4
     readings = add_noise(balanced.simulate_fast(truth, make_profiles(truth, 40)), 0.05)
     return net, fit(net, readings), set(faulty)
+
+
+@cache
+def _miswired():
+    truth = nets.unbalanced_feeder(6, n_three_phase=1)
+    record = nets.with_wrong_impedances(truth, "sequence")
+    columns, row = ["p_a_mw", "p_b_mw", "p_c_mw"], 4
+    record.asymmetric_load.loc[row, columns] = np.roll(record.asymmetric_load.loc[row, columns].to_numpy(), 1)
+    record.bus["name"] = [f"<b>{bus} High Street" for bus in record.bus.index]
+    readings = add_noise(unbalanced.simulate_opendss(truth, make_profiles(truth, 96)), 0.05)
+    is_home = (readings.element_type == "bus") & (readings.element == truth.asymmetric_load.bus[row])
+    readings.loc[is_home, "phase"] = readings.phase[is_home].map({"a": "b", "b": "c", "c": "a"})
+    return truth, record, fit(record, readings)
+
+
+def miswired():
+    """The truth, a record that has load 4 on the wrong phase, and the result from readings by phase."""
+    return copy.deepcopy(_miswired())
 
 
 class Page(HTMLParser):

@@ -1,0 +1,1 @@
+"""What a correction means for each customer: voltages, room for PV, and fault current."""
