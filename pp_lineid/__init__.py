@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pp_lineid.online.tuning_controller import TuningController
     from pp_lineid.online.voltage_controller import VoltageController
     from pp_lineid.result import LineIdResult
+    from pp_lineid.simulation import simulate_measurements
 
 # Each is imported on first use, since pandapower alone takes seconds to import.
 _MODULE_OF = {
@@ -34,6 +35,7 @@ _MODULE_OF = {
     "read_measurements": "files.measurements",
     "read_net": "files.nets",
     "restore_line_params": "grid.record",
+    "simulate_measurements": "simulation",
     "write_net": "files.nets",
 }
 
@@ -53,6 +55,7 @@ __all__ = [
     "read_measurements",
     "read_net",
     "restore_line_params",
+    "simulate_measurements",
     "write_net",
 ]
 

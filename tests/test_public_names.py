@@ -37,6 +37,10 @@ PUBLIC = {
         ),
         "read_net": "path",
         "restore_line_params": "net",
+        "simulate_measurements": (
+            "net days seed * by_phase metered_share interval accuracy_class voltages powers reactive "
+            "voltage_step_v substation start"
+        ),
         "write_net": "net path",
     },
     "pp_lineid.fleet": {"FleetResult": None, "estimate_fleet": None},
