@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.installed
 	$(BIN)/lineid-lab demo
+	$(BIN)/python -m pp_lineid.demo
 
 test: lint
 	$(BIN)/pytest -q -n 2

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = (
     *("arrays", "errors", "thresholds", "findings", "grid", "readings", "contracts", "files", "estimator"),
     *("methods", "results", "plots", "report", "result", "estimation", "compare", "identify", "online"),
-    *("simulation", "fleet", "cli"),
+    *("simulation", "fleet", "cli", "demo"),
 )
 STAGES = ("model", "solver", "calibration", "faults", "assessment")
 

@@ -20,7 +20,8 @@ from pp_lineid.plots.common import (
     say_instead,
 )
 from pp_lineid.results.result import Result
-from pp_lineid.results.views import SIGMAS_95, ohm_unit, sections, suspects
+from pp_lineid.results.verdict import SIGMAS_95
+from pp_lineid.results.views import ohm_unit, sections, suspects
 
 MOST_ROWS = 16  # more cannot each have a label
 MOST_POINTS = 400
@@ -31,7 +32,16 @@ STYLES: dict[str, dict[str, Any]] = {
 
 
 def plot_impedances(result: Result, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
-    """Recorded against estimated R or X of each section, with 95 % intervals."""
+    """Recorded against estimated R or X of each section, with 95 % intervals.
+
+    Parameters
+    ----------
+    result : LineIdResult
+    ax : Axes, optional
+        Where to draw. By default, a new pyplot figure.
+    part : {"r", "x"}
+        Resistance or reactance.
+    """
     table, label = sections(result), labels(result._drawing["line"])
     marks = {result.lines.section[line]: f"line {line}" for line in suspects(result)[:MOST_MARKED_SUSPECTS]}
     table["label"] = [label[line] + (f" (+{n - 1})" if n > 1 else "") for line, n in table.n_lines.items()]
@@ -40,7 +50,16 @@ def plot_impedances(result: Result, ax: Axes | None = None, *, part: Literal["r"
 
 
 def plot_paths(result: Result, ax: Axes | None = None, *, part: Literal["r", "x"] = "r") -> Axes:
-    """Recorded against estimated R or X from the supply to each voltage meter, with 95 % intervals."""
+    """Recorded against estimated R or X from the supply to each voltage meter, with 95 % intervals.
+
+    Parameters
+    ----------
+    result : LineIdResult
+    ax : Axes, optional
+        Where to draw. By default, a new pyplot figure.
+    part : {"r", "x"}
+        Resistance or reactance.
+    """
     table, label = result.paths[result.paths.x_recorded_ohm != 0], labels(result._drawing["bus"])
     table = table.assign(label=[f"bus {label[bus]}" for bus in table.index], status="estimated", mark="")
     return _compare(table, part, "from the supply", ax)
@@ -96,7 +115,14 @@ def _against_record(ax: Axes, points: pd.DataFrame) -> None:
 
 
 def plot_residuals(result: Result, ax: Axes | None = None) -> Axes:
-    """The voltage error of each validation step, before and after. A long series is shown in blocks."""
+    """The voltage error of each validation step, before and after. A long series is shown in blocks.
+
+    Parameters
+    ----------
+    result : LineIdResult
+    ax : Axes, optional
+        Where to draw. By default, a new pyplot figure.
+    """
     ax = axes_or_new(ax)
     errors = result.residuals[["before_pu", "after_pu"]]
     if errors.empty:

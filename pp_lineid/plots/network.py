@@ -9,6 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 
 from pp_lineid.arrays import Array
+from pp_lineid.contracts import POSSIBLE, SURE
 from pp_lineid.plots.common import INK, MOST_MARKED_SUSPECTS, RECORD, SUSPECT, axes_or_new, labels
 from pp_lineid.plots.layout import Layout, lay_out
 from pp_lineid.results.result import Result
@@ -19,6 +20,8 @@ COLOURS = LinearSegmentedColormap.from_list("change", ["#0b4f9e", "#58a5dd", "#c
 # Ticks in per cent. The scale is logarithmic, so that half and double are equally strong.
 SCALES = ((-5, 0, 5, 10), (-20, -10, 0, 10, 25), (-30, -15, 0, 20, 50), (-50, -25, 0, 25, 50, 100))
 MOST_LABELS = 12
+MOST_NUMBERED_ORDERS = 20
+ORDER = "#6b2fa0"
 CHANGED_LINES = "changed-lines"  # the gid of their collection
 THIN: dict[str, dict[str, Any]] = {
     "left alone": {"color": RECORD, "linewidth": 0.7},
@@ -28,7 +31,16 @@ THIN: dict[str, dict[str, Any]] = {
 
 
 def plot_network(result: Result, ax: Axes | None = None) -> Axes:
-    """The lines coloured by their change in R: on a map if the buses have geodata, and else as a tree."""
+    """The lines coloured by their change in R, and the proposals numbered by rank.
+
+    It is a map if four in five buses have geodata, and else a tree from the supply.
+
+    Parameters
+    ----------
+    result : LineIdResult
+    ax : Axes, optional
+        Where to draw. By default, a new pyplot figure.
+    """
     return draw_network(result, lay_out(result._drawing), axes_or_new(ax))
 
 
@@ -48,6 +60,7 @@ def draw_network(result: Result, layout: Layout, ax: Axes) -> Axes:
         x, y = np.reshape([layout.places[bus] for bus in buses], (-1, 2)).T
         keys += ax.plot(x, y, marker, color=INK, markersize=size, label=name, zorder=3)
     _label_lines(ax, result, layout)
+    keys += _draw_proposals(ax, result, layout)
     if layout.is_map:
         ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.04, 0.06)
@@ -94,6 +107,43 @@ def _draw_changes(ax: Axes, result: Result, layout: Layout) -> list[Line2D]:
         Line2D([], [], color=COLOURS(0.75), linewidth=width, label=status)
         for status, width in widths.items()
         if lines.status.eq(status).any()
+    ]
+
+
+def _draw_proposals(ax: Axes, result: Result, layout: Layout) -> list[Line2D]:
+    """Each at its bus, under its rank. An arrow leads to where a misplaced customer really is."""
+    ranks: dict[int, list[int]] = {}
+    for rank, row in enumerate(result.proposals.itertuples(), start=1):
+        ranks.setdefault(row.bus, []).append(rank)
+        if row.kind == "connection" and row.proposed in layout.places:
+            line_style = "-" if row.status == SURE else "--"
+            arrow = {"arrowstyle": "-|>", "color": ORDER, "ls": line_style, "connectionstyle": "arc3,rad=0.3"}
+            ax.annotate(
+                "", tuple(layout.places[row.proposed]), tuple(layout.places[row.bus]), arrowprops=arrow
+            )
+    for bus, (rank, *others) in ranks.items():
+        face, ink = (ORDER, "white") if result.proposals.status.iloc[rank - 1] == SURE else ("white", ORDER)
+        x, y = layout.places[bus]
+        if rank > MOST_NUMBERED_ORDERS:
+            ax.plot(x, y, "o", color=ORDER, markerfacecolor=face, markersize=6, zorder=4)
+            continue
+        ax.text(
+            x,
+            y,
+            f"{rank}{'+' * bool(others)}",
+            color=ink,
+            fontsize="x-small",
+            fontweight="bold",
+            ha="center",
+            va="center",
+            bbox={"boxstyle": "circle,pad=0.25", "facecolor": face, "edgecolor": ORDER},
+            zorder=5 + 1 / rank,
+            url=f"#order-{rank}",
+        )
+    return [
+        Line2D([], [], ls="", marker="o", ms=8, color=ORDER, markerfacecolor=face, label=f"{status} proposal")
+        for status, face in ((SURE, ORDER), (POSSIBLE, "white"))
+        if result.proposals.status.eq(status).any()
     ]
 
 

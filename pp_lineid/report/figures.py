@@ -95,6 +95,7 @@ def _network(result: Result) -> tuple[Markup, bool]:
         return Markup('<a href="#line-{}"><title>{}</title>').format(link[1], tips[link[1]])
 
     svg = re.sub(r'<a xlink:href="#line-(-?\d+)"[^>]*>', with_tip, str(_svg(ax, "network")))
+    svg = re.sub(r'<a xlink:href="(#order-\d+)"[^>]*>', r'<a href="\1">', svg)
     return Markup(svg), layout.is_map
 
 

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pp_lineid.files.tables import writing
-from pp_lineid.report import summary, tables
+from pp_lineid.report import customers, summary, tables
 from pp_lineid.results.result import SHOWN_LINES, Result
 
 
@@ -28,14 +28,16 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
         .get_template("report.html")
         .render(
             net_name=result._net_name,
-            verdict=summary.verdict(result),
+            verdict=result._verdict,
             params=result.params,
-            clear_changes=summary.clear_changes(result),
+            customers=customers.worse_off(result),
+            orders=summary.work_orders(result),
             facts=summary.facts(result),
             figures=draw_figures(result),
             findings=summary.findings_by_kind(result),
             sections=tables.sections(result),
             changed=tables.changed_lines(result),
+            zero_sequence=tables.zero_sequence(result),
             unchanged=tables.unchanged_lines(result),
             meters=tables.meters(result),
             made=f"{datetime.now().astimezone():%Y-%m-%d %H:%M %z}",
@@ -52,7 +54,8 @@ def notebook_html(result: Result) -> str:
         .get_template("notebook.html")
         .render(
             result=result,
-            verdict=summary.verdict(result),
+            verdict=result._verdict,
+            orders=summary.work_orders(result),
             changed=tables.largest_changes(result, SHOWN_LINES),
             findings=summary.findings_by_kind(result),
         )

@@ -9,9 +9,10 @@ import pandas as pd
 
 from pp_lineid.arrays import Array
 from pp_lineid.grid.record import recorded_lines
-from pp_lineid.grid.three_phase import numbers
+from pp_lineid.grid.three_phase import numbers, zero_sequence_per_km
 from pp_lineid.results import views
 from pp_lineid.results.result import Result
+from pp_lineid.results.verdict import SIGMAS_95
 
 MISSING = "–"
 PER_KM = {"r_ohm_per_km": "R", "x_ohm_per_km": "X"}
@@ -55,12 +56,28 @@ def changed_lines(result: Result, most: int | None = None) -> Table:
         for column, symbol in PER_KM.items():
             std = np.abs(new[column]) * share[column[0]]
             columns += _change(f"{symbol} (Ω/km)", numbers(record, column), new[column], std)
-        for column, symbol in ZERO_SEQUENCE_PER_KM.items():
-            if column in new and result.params != "rx":
-                pairs = zip(_numbers(numbers(record, column)), _numbers(new[column]), strict=True)
-                columns.append(Column(f"{symbol} (Ω/km)", [" → ".join(pair) for pair in pairs]))
     unit, factor = views.ohm_unit(lines.r_recorded_ohm)
     columns.append(Column(f"ΔR ({unit})", _numbers(factor * gained_ohm[lines.index], sign="+")))
+    return Table(lines.index.tolist(), columns, _suspect(result, lines))
+
+
+def zero_sequence(result: Result) -> Table | None:
+    """R0 and X0 as they go into `net.line`, where the readings gave them. The largest change comes first."""
+    lines = views.changed_lines(result)
+    if "r0_std_ohm" not in lines or result.params in ("rx", "length") or lines.empty:
+        return None
+    rows = result.lines.index.get_indexer(lines.index)
+    record = recorded_lines(result._drawing["line"]).iloc[rows]
+    old = {column: zero_sequence_per_km(record, column)[0] for column in ZERO_SEQUENCE_PER_KM}
+    new = {column: result._correction.values[column][rows] for column in ZERO_SEQUENCE_PER_KM}
+    gained_ohm = (new["r0_ohm_per_km"] - old["r0_ohm_per_km"]) * numbers(record, "length_km")
+    order = np.argsort(-np.abs(gained_ohm), kind="stable")
+    lines = lines.iloc[order]
+    columns = _identity(result, lines)
+    for column, symbol in ZERO_SEQUENCE_PER_KM.items():
+        share = (lines[f"{column[:2]}_std_ohm"] / lines[f"{column[:2]}_ohm"]).to_numpy()
+        values = new[column][order]
+        columns += _change(f"{symbol} (Ω/km)", old[column][order], values, np.abs(values * share))
     return Table(lines.index.tolist(), columns, _suspect(result, lines))
 
 
@@ -143,7 +160,7 @@ def _length(line: pd.DataFrame) -> Column:
 def _change(group: str, old: Array, new: Array, std: Array) -> list[Column]:
     changes = [views.change_text(a, b) or MISSING for a, b in zip(old, new, strict=True)]
     clear = frozenset(np.flatnonzero(views.is_clear_change(old, new, std)).tolist())
-    estimates = [with_interval(value, views.SIGMAS_95 * s) for value, s in zip(new, std, strict=True)]
+    estimates = [with_interval(value, SIGMAS_95 * s) for value, s in zip(new, std, strict=True)]
     return [
         Column("recorded", _numbers(old, digits=4), group=group),
         Column("estimated", estimates, group=group),

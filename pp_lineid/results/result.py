@@ -1,5 +1,6 @@
 """The one result type of all methods."""
 
+import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,13 +16,42 @@ from pp_lineid.results.correction import Correction
 from pp_lineid.results.guard import Decision, unphysical_lines
 from pp_lineid.results.impact.copies import contents, net_from
 from pp_lineid.results.impact.table import impact_table, well_known_r0
+from pp_lineid.results.verdict import SIGMAS_95, Outcome, Verdict, judge
 
 SHOWN_LINES, SHOWN_FINDINGS = 10, 8
+WIDTH = 110
 
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """What `estimate_line_params` found. docs/results.md explains each table."""
+    """What `estimate_line_params` found. Printed, it gives the verdict, the largest changes and the findings.
+
+    Attributes
+    ----------
+    method, params : str
+        As they were used.
+    lines : DataFrame
+        By index of `net.line`: each whole line's R and X in ohms, their deviations, the record, and a status.
+        After a fit by phase, R0 and X0 too.
+    paths : DataFrame
+        By bus with a voltage meter: the same sums, from the supply.
+    validation, residuals : DataFrame
+        The voltage error on unseen steps, before and after: by meter, and by step.
+    findings : DataFrame
+        What you should know about the lines, the meters and the readings, the weightiest first.
+    proposals : DataFrame
+        What is wrong with the record beyond impedances, as work orders: the sure ones first, by `effect_pu`.
+    error_before_pu, error_after_pu : float
+        The voltage error with the recorded and with the estimated lines. Both take the proposals as true.
+    objective_before, objective_after : float
+        The sum of squared residuals over their variances, on the same steps.
+    converged, iterations : bool, int
+        How the fit ended.
+    details : dict
+        The method's own figures.
+    written : bool
+        Whether anything was written into a net, by the call or by `apply`.
+    """
 
     method: str
     params: str
@@ -50,39 +80,31 @@ class Result:
 
     @property
     def verdict(self) -> str:
-        """Whether the net was changed, and why or why not."""
-        return " ".join(filter(None, (self._verdict_on_lines(), self._verdict_on_structure())))
+        """What was changed, what was not determined, how much error is left, and what to do next."""
+        return str(self._verdict)
 
-    def _verdict_on_lines(self) -> str:
-        if self._decision.objection and not self._has_written_lines:
-            return f"The estimate was not written: {self._decision.objection}"
-        count = int(self._correction.changed.sum())
-        done = (
-            "were corrected"
-            if self._has_written_lines
-            else "can be corrected (nothing was written; result.apply(net) does it)"
-        )
-        return (
-            f"{count} of {len(self.lines)} lines {done}. The voltage error on "
-            f"{'unseen' if self._decision.is_held_out else 'the fitted'} steps goes from "
-            f"{1e3 * self.error_before_pu:.3g} to {1e3 * self.error_after_pu:.3g} thousandths of a pu, meter "
-            "noise included."
+    @property
+    def _verdict(self) -> Verdict:
+        return judge(
+            Outcome(
+                self.lines,
+                self._correction.changed,
+                self._name,
+                self.proposals,
+                self.findings,
+                self._decision,
+                self.error_before_pu,
+                self.error_after_pu,
+                self._levels_kv,
+                self._has_written_lines,
+                self._has_written_structure,
+            )
         )
 
-    def _verdict_on_structure(self) -> str:
-        n_sure = int((self.proposals.status == SURE).sum())
-        n_possible, parts = len(self.proposals) - n_sure, []
-        if n_sure:
-            state = ("was written", "were written") if self._has_written_structure else ("waits", "wait")
-            how = "" if self._has_written_structure else ": structure=True writes them"
-            parts.append(
-                f"{n_sure} sure proposal{'s' * (n_sure > 1)} on the structure {state[n_sure > 1]}{how}."
-            )
-        if n_possible:
-            parts.append(
-                f"{n_possible} possible proposal{'s need' if n_possible > 1 else ' needs'} a check on site."
-            )
-        return " ".join(parts)
+    @property
+    def _levels_kv(self) -> Array:
+        """Of the voltage meters."""
+        return np.asarray(self._drawing["bus"].vn_kv.reindex(self.validation.bus).dropna(), float)
 
     def z_matrix(self, line: int) -> Array:
         """The 3×3 complex impedance of a whole line, in ohms.
@@ -129,8 +151,11 @@ class Result:
         restore_line_params(record)
         lines = self.lines if self._stands_by_lines else None
         self._correction.write(corrected, lines, self._sure_proposals, [])
-        known = well_known_r0(self.lines, corrected.line.index) & self._stands_by_lines
-        return impact_table(record, corrected, known, temperature_celsius, rise_percent)
+        known = well_known_r0(self.lines) & self._stands_by_lines
+        known = known.reindex(
+            corrected.line.index, fill_value=bool(known.any())
+        )  # with the new service lines
+        return impact_table(record, corrected, known.to_numpy(), temperature_celsius, rise_percent)
 
     @property
     def _sure_proposals(self) -> list[Proposal]:
@@ -171,7 +196,12 @@ class Result:
         self.written = self._has_written_lines or self._has_written_structure
 
     def __repr__(self) -> str:
-        parts = [f"{self.method} ({self.params}): {self.verdict}", self._changes()]
+        verdict = [
+            textwrap.fill(text, WIDTH, initial_indent=f"{label + ':':16}", subsequent_indent=16 * " ")
+            for label, text in self._verdict.rows().items()
+        ]
+        heading = f"{self.method} ({self.params}): {self._verdict.headline}"
+        parts = ["\n".join([heading, *verdict]), self._changes()]
         if len(shown := self.proposals.head(SHOWN_FINDINGS)):
             rows = [f"- {row.kind} ({row.status}): {row.message}" for row in shown.itertuples()]
             more = [f"... and {len(self.proposals) - len(rows)} more in result.proposals"]
@@ -203,7 +233,7 @@ class Result:
             old, new, std = (shown[f"{part}_{name}"] for name in ("recorded_ohm", "ohm", "std_ohm"))
             table[f"{part.upper()} recorded"] = [f"{value:.4g}" for value in old]
             table[f"{part.upper()} estimated"] = [
-                f"{a:.4g} ± {1.96 * b:.2g}" for a, b in zip(new, std, strict=True)
+                f"{a:.4g} ± {SIGMAS_95 * b:.2g}" for a, b in zip(new, std, strict=True)
             ]
         table["status"] = shown.status
         which = f"The {len(shown)} largest changes" if len(lines) > len(shown) else "The lines"

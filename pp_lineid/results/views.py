@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from pp_lineid.arrays import Array
 from pp_lineid.results.result import Result
-
-SIGMAS_95 = 1.96
+from pp_lineid.results.verdict import SIGMAS_95
 
 
 def names(table: pd.DataFrame, column: str = "name") -> pd.Series:

@@ -136,6 +136,16 @@ def test_by_phase_the_corrected_side_is_the_true_grid_with_its_phases_and_zero_s
     pd.testing.assert_frame_equal(result.impact(record), impact)
 
 
+def test_a_net_without_zero_sequence_data_is_still_solved_by_phase():
+    _, net, result = miswired()
+    with_data = result.impact(net)
+    net.trafo = net.trafo.drop(columns=["vk0_percent", "vkr0_percent", "mag0_percent"]).assign(
+        vector_group="Yzn5"
+    )
+    net.ext_grid = net.ext_grid.drop(columns=["x0x_max", "r0x0_max"])
+    pd.testing.assert_frame_equal(result.impact(net), with_data, rtol=1e-4)
+
+
 def test_a_refused_estimate_means_no_change():
     net = gridlab()[0]
     impact = fit(net, gridlab_readings(), max_iterations=1).impact(net)

@@ -1,4 +1,3 @@
-import math
 import re
 
 import matplotlib
@@ -9,11 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pp_lineid import LineIdError
+from pp_lineid.report.customers import worse_off
 from pp_lineid.report.tables import with_interval
-from tests.report.results import AWKWARD_NAMES, Page, european, fit, gridlab, gridlab_readings, page_of
-from tests.truth import nets, unbalanced
-from tests.truth.profiles import make_profiles
-from tests.truth.readings import add_noise
+from tests.report.results import (
+    AWKWARD_NAMES,
+    Page,
+    european,
+    fit,
+    gridlab,
+    gridlab_readings,
+    miswired,
+    page_of,
+)
+from tests.truth import nets
 
 
 @pytest.fixture(scope="module")
@@ -30,10 +37,44 @@ def estimates(row):
 def test_the_verdict_comes_first_and_the_parts_in_order(written):
     _, result, page = written
     parts = [attrs["id"] for tag, attrs in page.tags if tag in ("header", "section")]
-    assert parts == ["verdict", "network", "impedances", "residuals", "findings", "lines", "fit"]
+    assert parts == ["verdict", "customers", "network", "impedances", "residuals", "findings", "lines", "fit"]
     assert "Written: 3 of 3 lines were corrected" in page.text[:60]
-    assert f"{1e3 * result.error_before_pu:.3g} → {1e3 * result.error_after_pu:.3g}" in page.text[:250]
-    assert f"{400 / math.sqrt(3) * result.error_after_pu:.3g} V at 231 V" in page.text
+    assert all(text in page.text[:900] for text in result._verdict.rows().values())
+    assert f"{1e3 * result.error_before_pu:.3g} → {1e3 * result.error_after_pu:.3g}" in page.text
+
+
+def test_the_page_leads_with_the_customers_who_are_worse_off(written):
+    page = written[2]
+    assert "3 of 3 service points are worse off than the record says." in page.text[:250]
+    assert next(name for name in page.rows if name) == "bus-3", "the worst comes first"
+    loop_ohm = [2 * abs(z.sum()) for z in (nets.GRIDLAB_RECORD_OHM, nets.GRIDLAB_TRUE_OHM)]
+    assert [float(cell) / 1e3 for cell in page.rows["bus-3"][8:10]] == pytest.approx(loop_ohm, rel=0.03)
+    assert "do not determine the zero sequence" in page.text
+
+    too_high = worse_off(fit(nets.gridlab(1.15 * nets.GRIDLAB_TRUE_OHM), gridlab_readings()))
+    assert (too_high.lead, too_high.table) == ("", None) and too_high.rule.startswith("None of 3.")
+    net = nets.gridlab()
+    net.load["p_mw"] = 0.0065  # runpp: only the true grid's far end falls below 0.9 pu
+    loaded = worse_off(fit(net, gridlab_readings()))
+    assert "1 can leave the voltage band" in loaded.lead and loaded.table.marked == {3}
+
+
+def test_a_proposal_is_a_work_order_on_the_network_and_the_zero_sequence_has_intervals(tmp_path):
+    truth, net, result = miswired()
+    result.apply(net)
+    page = page_of(result, tmp_path)
+    assert "; 1 proposal waits" in page.text[:120] and page.count("b") == 0
+    assert "Phasing error: c → b sure, not written" in page.text
+    assert "<b>12 High Street, asymmetric_load 4 at bus 12" in page.text
+    assert "order-1" in page.attributes("id") and "#order-1" in page.attributes("href")
+    for line in net.line.index:
+        (r0, r0_half), (x0, _) = estimates(page.rows[f"zero-{line}"])
+        written = net.line.loc[line, ["r0_ohm_per_km", "x0_ohm_per_km"]]
+        assert (r0, x0) == pytest.approx(tuple(written), rel=5e-3)
+        assert r0_half == pytest.approx(
+            1.96 * result.lines.r0_std_ohm[line] / net.line.length_km[line], rel=0.06
+        )
+        assert abs(r0 - truth.line.r0_ohm_per_km[line]) < 1.5 * r0_half
 
 
 def test_the_table_shows_what_was_written_and_its_intervals_hold_the_truth(written):
@@ -51,13 +92,11 @@ def test_only_a_change_beyond_its_interval_is_stressed(tmp_path):
     _, result = gridlab()
     result.lines["r_std_ohm"] = (result.lines.r_ohm - result.lines.r_recorded_ohm) / [1.9, 2.0, 1.9]
     result.lines["x_std_ohm"] = 1.0
-    result.error_before_pu, result.error_after_pu = 0.005, 0.004
     page = page_of(result, tmp_path)
     lines = (tmp_path / "report.html").read_text(encoding="utf-8").partition('id="lines"')[2]
     assert re.findall(r'id="line-(\d)".*class="clear"', lines) == ["1"]
     assert lines.count('class="clear"') == 1
-    assert "outside the 95 % interval for 1 of the 3 changed lines" in page.text
-    assert "the part that the estimate removes is 3." in page.text
+    assert "For 1 of them, the recorded resistance is outside the 95 % interval" in page.text
 
 
 def test_findings_are_named_and_a_notebook_shows_each_kind(tmp_path):
@@ -126,23 +165,14 @@ def test_values_without_end_leave_the_page_readable(tmp_path):
     assert not re.search(r"\b(nan|inf)\b", page.text)
 
 
-def test_a_fit_by_phase_shows_the_zero_sequence_that_it_writes():
-    net = nets.unbalanced_feeder(2, transformer=False)
-    readings = add_noise(unbalanced.simulate_opendss(net, make_profiles(net, 30)), 0.05)
-    net.line["r0_ohm_per_km"] = 1.5
-    result = fit(net, readings, write=True)
-    texts = Page(result._repr_html_()).texts
-    shown = [float(text.split(" → ")[1]) for text in texts if text.startswith("1.50 → ")]
-    assert sorted(shown) == pytest.approx(sorted(net.line.r0_ohm_per_km), rel=5e-3)
-
-
 def test_900_lines_lead_with_the_suspect_section(tmp_path):
     net, result, faulty = european()
     page = page_of(result, tmp_path)
-    rows = [int(name[5:]) for name in page.rows if name]
+    rows = [int(name[5:]) for name in page.rows if name and name.startswith("line-")]
     assert sorted(rows) == net.line.index.tolist()
     assert set(rows[: len(faulty)]) == faulty
     marked = [attrs.get("id") for _, attrs in page.tags if attrs.get("class") == "suspect"]
+    marked = [name for name in marked if not (name or "").startswith("bus-")]
     assert marked == [None, *(f"line-{line}" for line in rows[: len(faulty)])], "its section, then its lines"
     assert all(" ".join(message.split()) in page.text for message in result.findings.message)
     assert "from the net's geodata" in page.text

@@ -34,4 +34,10 @@ for (const listing of document.querySelectorAll(".listing")) {
     }),
   );
 }
+// Not every browser opens a folded part that a link leads into.
+addEventListener("hashchange", () => {
+  const target = document.getElementById(location.hash.slice(1));
+  target?.closest("details")?.setAttribute("open", "");
+  target?.scrollIntoView();
+});
 addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((part) => (part.open = true)));

@@ -8,6 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_lineid.arrays import PHASES
+from pp_lineid.grid.from_net import SOLVER_OPTIONS
 from pp_lineid.grid.three_phase import ZERO_SEQUENCE_DEFAULTS, numbers, zero_sequence_per_km
 from pp_lineid.results.impact.copies import contents, net_from
 
@@ -29,23 +30,32 @@ def full_generation(net: Any) -> Flow:
     return _solve(net, LOADS, "all generators at their power in the net")
 
 
-def _solve(source: Any, switched_off: tuple[str, ...], case: str) -> Flow:
-    net, note = net_from(contents(source)), ""
+def _solve(net: Any, switched_off: tuple[str, ...], case: str) -> Flow:
+    in_service = {name: net[name].in_service.copy() for name in switched_off}
     for name in switched_off:
         net[name]["in_service"] = False
-    is_unbalanced = net.asymmetric_load.in_service.any() or net.asymmetric_sgen.in_service.any()
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        try:
-            if is_unbalanced:
-                if flow := _by_phase(net_from(contents(net))):
-                    return flow
-                note = f"runpp_3ph cannot solve the net with {case}, so those voltages are balanced ones."
-            pp.runpp(net, numba=False, max_iteration=30)
-        except pp.LoadflowNotConverged:
-            note = f"There is no load flow with {case}, so those values are missing. Lower their `scaling`."
-            return Flow(pd.DataFrame(np.nan, net.bus.index, list(PHASES)), {}, note)
+    net.user_pf_options = {key: v for key, v in net.user_pf_options.items() if key not in SOLVER_OPTIONS}
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            return _flow(net, case)
+    finally:
+        for name, column in in_service.items():
+            net[name]["in_service"] = column
+
+
+def _flow(net: Any, case: str) -> Flow:
+    note = ""
+    if net.asymmetric_load.in_service.any() or net.asymmetric_sgen.in_service.any():
+        if flow := _by_phase(net_from(contents(net))):
+            return flow
+        note = f"runpp_3ph cannot solve the net with {case}, so those voltages are balanced ones."
+    try:
+        pp.runpp(net, numba=False, max_iteration=30)
+    except pp.LoadflowNotConverged:
+        note = f"There is no load flow with {case}, so those values are missing. Lower their `scaling`."
+        return Flow(pd.DataFrame(np.nan, net.bus.index, list(PHASES)), {}, note)
     loading = {name: net[f"res_{name}"].loading_percent / 100 for name in RATED_BRANCHES}
-    return Flow(pd.DataFrame(dict.fromkeys(PHASES, net.res_bus.vm_pu)), loading, note)
+    return Flow(pd.DataFrame(dict.fromkeys(PHASES, net.res_bus.vm_pu), copy=True), loading, note)
 
 
 def _by_phase(net: Any) -> Flow | None:
@@ -68,6 +78,9 @@ def _fill_zero_sequence(net: Any) -> None:
     for column, default in {"s_sc_max_mva": 1e6, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}.items():
         net.ext_grid[column] = numbers(net.ext_grid, column, default)
     trafo = net.trafo
+    trafo["vector_group"] = vector_groups(trafo)
+    # runpp_3ph's zigzag model needs a magnetising branch. Without the data, it is a Dyn like any other.
+    trafo.loc[np.isnan(numbers(trafo, "vk0_percent")), "vector_group"] = "Dyn"
     defaults: dict[str, Any] = {
         "vk0_percent": numbers(trafo, "vk_percent"),
         "vkr0_percent": numbers(trafo, "vkr_percent"),
@@ -77,7 +90,6 @@ def _fill_zero_sequence(net: Any) -> None:
     }
     for column, default in defaults.items():
         trafo[column] = numbers(trafo, column, default)
-    trafo["vector_group"] = vector_groups(trafo)
 
 
 def vector_groups(trafo: pd.DataFrame) -> list[str]:

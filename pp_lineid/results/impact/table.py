@@ -28,12 +28,10 @@ KNOWN_R0_STD = 0.2  # relative, against 0.3 for a record that no reading has tes
 KNOWN_SHARE = 0.8  # of a path's R0
 
 
-def well_known_r0(lines: pd.DataFrame, index: pd.Index) -> Array:
-    """By line of `index`. Those that `lines` lacks are proposed service lines, fitted like the others."""
+def well_known_r0(lines: pd.DataFrame) -> pd.Series:
     if "r0_std_ohm" not in lines:
-        return np.zeros(len(index), bool)
-    is_known = lines.status.isin(("estimated", "weak")) & (lines.r0_std_ohm < KNOWN_R0_STD * lines.r0_ohm)
-    return np.asarray(is_known.reindex(index, fill_value=is_known.any()), bool)
+        return pd.Series(False, lines.index)
+    return lines.status.isin(("estimated", "weak")) & (lines.r0_std_ohm < KNOWN_R0_STD * lines.r0_ohm)
 
 
 def impact_table(
@@ -52,11 +50,12 @@ def impact_table(
         {name.format(side): sides[side][name].agg(worst) for name, worst in WORST.items() for side in sides}
     )
     table["z0_determined"] = sides["after"].known_share.min() >= KNOWN_SHARE
+    cure = "A longer period" if is_r0_known.any() else "Enough readings by phase"
     if count := int((~table.z0_determined).sum()):
         notes.append(
             f"The readings do not determine the zero sequence for {count:,} of {len(table):,} buses. "
-            "Their loop impedance and fault current rest on the recorded R0 and X0, or on four times R and X "
-            "where there are none. Readings by phase, or a loop test on site, would settle them."
+            "Their loop impedance and fault current lean on the recorded R0 and X0, or on four times R and X "
+            f"where there are none. {cure}, or a loop test on site, would settle them."
         )
     table.attrs["notes"] = list(dict.fromkeys(notes + more_notes + _assumptions(record)))
     return table
