@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from contextlib import suppress
 from enum import Enum
 from importlib import import_module
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pp_lineid.errors import LineIdError, NetError
+from pp_lineid.errors import LineIdError, LineIdWarning, NetError
 from pp_lineid.files.tables import require_suffix, write_sheets, writing
 from pp_lineid.files.workbook import own_sheets, read_sheets
 
@@ -43,6 +44,16 @@ def read_net(path: str | os.PathLike[str]) -> "pandapowerNet":
 
     pandapower's loader imports whatever module a file names, so a file is refused if it holds anything but
     tables, numbers and pandapower's own objects. Pickles are never opened.
+
+    Parameters
+    ----------
+    path : str or path
+        Ends in `.json` or `.xlsx`.
+
+    Raises
+    ------
+    LineIdError
+        If the file cannot be read, holds no net, or is refused.
     """
     import pandapower as pp
 
@@ -69,14 +80,23 @@ def read_net(path: str | os.PathLike[str]) -> "pandapowerNet":
 
 
 def write_net(net: "pandapowerNet", path: str | os.PathLike[str]) -> None:
-    """Write a net atomically, as JSON or Excel by the suffix."""
-    import pandapower as pp
+    """Write a net atomically, as JSON or Excel by the suffix.
+
+    A net that `read_net` took from an older pandapower's JSON is saved in that format, with only its changes
+    carried over, so that the older pandapower can still use it.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+    path : str or path
+        Ends in `.json` or `.xlsx`.
+    """
     from pandapower.io_utils import to_dict_of_dfs
 
     suffix = require_suffix(path, NET_SUFFIXES, "a net")
     with writing(path) as scratch:
         if suffix == ".json":
-            scratch.write_text(pp.to_json(net), encoding="utf-8")
+            scratch.write_text(_as_json(net), encoding="utf-8")
         else:  # pandapower.to_excel would turn a name like "=A1" into a formula
             sheets = to_dict_of_dfs(net, include_results=True, include_empty_tables=False)
             write_sheets(sheets, scratch, index=True)
@@ -85,11 +105,33 @@ def write_net(net: "pandapowerNet", path: str | os.PathLike[str]) -> None:
 def _read_json(path: Path) -> Any:
     import pandapower as pp
 
+    from pp_lineid.files.older_format import remember
+
     content = path.read_bytes()
     text = content.decode(json.detect_encoding(content))
     top = json.loads(text, object_hook=_screen)
     is_net = isinstance(top, dict) and (top.get("_class") == "pandapowerNet" or "bus" in top)
-    return pp.from_json_string(text, convert=True) if is_net else None
+    if not is_net:
+        return None
+    net = pp.from_json_string(text, convert=True)
+    remember(net, top, text)
+    return net
+
+
+def _as_json(net: "pandapowerNet") -> str:
+    import pandapower as pp
+
+    from pp_lineid.files.older_format import SOURCE, in_older_format
+
+    text = in_older_format(net) if SOURCE in net else None
+    if SOURCE in net and text is None:
+        warnings.warn(
+            "The net's changes do not fit the older format that it was read from, so it is saved in that of "
+            f"pandapower {pp.__version__}. For an older pandapower, enter result.changes in the original.",
+            LineIdWarning,
+            stacklevel=3,
+        )
+    return text or str(pp.to_json(net))
 
 
 def _read_excel(path: Path) -> Any:
