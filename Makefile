@@ -2,11 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint fuzz reader-limits benchmark lab-faults lab-intervals
+.PHONY: demo docs test lint fuzz reader-limits benchmark lab-faults lab-intervals
 
 demo: $(VENV)/.installed
 	$(BIN)/lineid-lab demo
 	$(BIN)/python -m pp_lineid.demo
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+	@echo "The manual is in site/. To read it with search: $(BIN)/mkdocs serve"
 
 test: lint
 	$(BIN)/pytest -q -n 2
@@ -40,4 +44,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@ $(VENV)/.installed

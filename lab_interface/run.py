@@ -38,18 +38,28 @@ def run_campaign(
 ) -> "pp_lineid.LineIdResult":
     """Measure a config's plan, estimate the lines, and return the result of `estimate_line_params`.
 
-    Args:
-        config: The path of a TOML config, or a shipped name such as "gridlab".
-        out: The run's folder. It gets the journal, measurements.csv, net.json and report.html.
-        simulate: Run against a simulated bench, and touch none of the config's addresses.
-        resume: Go on with the run that is in `out`.
-        progress: Show the live view on standard error.
+    Parameters
+    ----------
+    config : str or path
+        A TOML config, or a shipped name such as "gridlab".
+    out : str or path
+        The run's folder. It gets the journal, measurements.csv, net.json and report.html.
+    simulate : bool
+        Run against a simulated bench, and touch none of the config's addresses.
+    resume : bool
+        Go on with the run that is in `out`.
+    progress : bool
+        Show the live view on standard error.
 
-    Raises:
-        LabError: The run was refused or had to stop. The emulators are at zero.
-        NotAtZeroError: An emulator could not be confirmed at zero, or one that the last run in `out`
-            left live was never reached.
-        KeyboardInterrupt: Ctrl-C, SIGTERM or the like stopped the run. The emulators are at zero.
+    Raises
+    ------
+    LabError
+        The run was refused or had to stop. The emulators are at zero.
+    NotAtZeroError
+        An emulator could not be confirmed at zero, or one that the last run in `out` left live was never
+        reached.
+    KeyboardInterrupt
+        Ctrl-C, SIGTERM or the like stopped the run. The emulators are at zero.
     """
     with StopRequest() as stop:
         try:

@@ -26,7 +26,7 @@ class EstimationError(LineIdError):
 
 
 class LineIdWarning(UserWarning):
-    """An estimate was made but not written into the net."""
+    """The call went through, but not as you may expect: for example, the estimate was not written."""
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

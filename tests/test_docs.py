@@ -1,15 +1,17 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import json
 import re
 import shlex
-import shutil
 import sys
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import unquote
 
+import pandapower.networks
 import pytest
 
+from pp_lineid import estimate_line_params
 from pp_lineid.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -53,8 +55,6 @@ def broken_links(page):
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    (tmp_path / "docs").mkdir()
-    shutil.copy(ROOT / "docs" / "example.csv", tmp_path / "docs")
     module = ModuleType("manual_page")  # a dataclass looks its module up
     monkeypatch.setitem(sys.modules, module.__name__, module)
     n_run = 0
@@ -68,6 +68,22 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     assert n_run == read(page).count("```python"), "a block is not closed"
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    for cell in json.loads(read(ROOT / "docs" / "first-steps.ipynb"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), cell["id"], "exec"), names)
+    sys.modules["matplotlib.pyplot"].close("all")
+    assert "were corrected" in names["result"]._repr_html_() and (tmp_path / "report.html").exists()
+
+
+def test_the_example_table_corrects_its_net():
+    net = pandapower.networks.simple_four_bus_system()
+    assert estimate_line_params(net, ROOT / "docs" / "example.csv", progress=False).written
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

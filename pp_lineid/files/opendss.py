@@ -25,6 +25,12 @@ def export_line_codes(net: Any, path: str | os.PathLike[str]) -> dict[int, str]:
     A code holds R, X and C per km: the full matrix where one was estimated and written, and else the
     transposed one. A comment above it gives the line's name, buses and length. A line out of service whose
     values are missing gets no code.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+    path : str or path
+        The file, which is replaced atomically. Load it in OpenDSS with `Redirect`.
     """
     z_ohm, line = np.array(list(line_matrices(net).values())), net.line
     length_km, parallel = numbers(line, "length_km"), numbers(line, "parallel")

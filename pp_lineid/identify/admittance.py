@@ -16,10 +16,18 @@ def estimate_admittances(
 ) -> pd.DataFrame:
     """Estimate each line's series admittance in four ways, and predict the bias of each. Nothing is written.
 
-    Returns a row for each `line` and `estimator` ("direct", "joint", "reduced", "inverted": the paper's
-    (a) to (d)), with `g_s`, `b_s`, `g_bias_s` and `b_bias_s` in siemens. The biases take the "inverted"
-    estimate for the truth. Lines in series all show the admittance of their whole section. The lines served
-    are those of `method="tls"`; `attrs["notes"]` says why others are missing.
+    Parameters
+    ----------
+    net, measurements, accuracy_class
+        As for `estimate_line_params`. The lines served are those of `method="tls"`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `line` and `estimator` ("direct", "joint", "reduced", "inverted": the paper's (a) to
+        (d)), with `g_s`, `b_s`, `g_bias_s` and `b_bias_s` in siemens. The biases take the "inverted" estimate
+        for the truth. Lines in series all show the admittance of their whole section. `attrs["notes"]` says
+        why other lines are missing.
     """
     task, _, findings = prepare(net, measurements, "tls", None, None, None, accuracy_class)
     sections, moments_of, more = section_moments(task, "tls")

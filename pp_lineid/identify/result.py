@@ -19,15 +19,30 @@ DECADES_SHOWN = 2.5
 
 @dataclass(frozen=True, repr=False)
 class IdentifiedNetwork:
-    """Matrices by bus and bus, referred to `vn_kv`. R + jX is the pseudo-inverse of G + jB."""
+    """What `identify_network` found. The matrices are by bus and bus.
+
+    Attributes
+    ----------
+    r_ohm, x_ohm, g_s, b_s : DataFrame
+        From the readings. R + jX is the pseudo-inverse of G + jB.
+    g_recorded_s, b_recorded_s : DataFrame
+        The net's own matrix, from its series impedances and rated ratios, Kron-reduced to the same buses.
+    links : DataFrame
+        Pairs of buses that the readings or the net join: `y_s`, its jackknife deviation `y_std_s`,
+        `y_recorded_s`, and a `verdict` of "agrees", "not_in_net", "not_in_data" or "uncertain".
+    findings : DataFrame
+        One of kind "topology" for each disagreement, naming the lines to check.
+    vn_kv : float
+        The voltage that the matrices are referred to.
+    """
 
     r_ohm: pd.DataFrame
     x_ohm: pd.DataFrame
     g_s: pd.DataFrame
     b_s: pd.DataFrame
-    g_recorded_s: pd.DataFrame  # the net's own matrix, Kron-reduced to the same buses
+    g_recorded_s: pd.DataFrame
     b_recorded_s: pd.DataFrame
-    links: pd.DataFrame  # `verdict` is "agrees", "not_in_net", "not_in_data" or "uncertain"
+    links: pd.DataFrame
     findings: pd.DataFrame
     vn_kv: float
 

@@ -74,6 +74,11 @@ class OnlineTuner:
         """Learn from the next period's readings, and write the new impedances into the net.
 
         If an error is raised, the tuner and the net are as they were.
+
+        Parameters
+        ----------
+        measurements
+            As for `estimate_line_params`. Time stamps must be later than those of the last period.
         """
         net, is_sign = self.net, self.rule == "sign"
         prior_std = self._prior_std.reindex(net.line.index, fill_value=self._new_line_std)
@@ -146,7 +151,14 @@ class OnlineTuner:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], net: Any) -> "OnlineTuner":
-        """Resume a saved tuner on the net that it tuned."""
+        """Resume a saved tuner on the net that it tuned.
+
+        Parameters
+        ----------
+        path : str or path
+            A file from `save`. Nothing in it is run.
+        net : pandapowerNet
+        """
         check_net(net)
         header, arrays = read_state(path)
         try:

@@ -160,7 +160,7 @@ def _label_lines(ax: Axes, result: Result, layout: Layout) -> None:
         ax.annotate(
             f"suspect line {text}" if is_suspect else text,
             tuple(route[(len(route) - 1) // 2 :][:2].mean(axis=0)),
-            xytext=(16, 16) if has_pointer else (0, 7),
+            xytext=(6, 34) if has_pointer else (0, 7),
             textcoords="offset points",
             ha="left" if has_pointer else "center",
             fontsize="small",
