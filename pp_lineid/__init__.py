@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pp_lineid.files.opendss import export_line_codes
     from pp_lineid.fleet import estimate_fleet
     from pp_lineid.grid.record import line_matrices, restore_line_params
+    from pp_lineid.handover.cgmes import write_cgmes
     from pp_lineid.identify import identify_network
     from pp_lineid.online.tuner import OnlineTuner
     from pp_lineid.online.tuning_controller import TuningController
@@ -36,6 +37,7 @@ _MODULE_OF = {
     "read_net": "files.nets",
     "restore_line_params": "grid.record",
     "simulate_measurements": "simulation",
+    "write_cgmes": "handover.cgmes",
     "write_net": "files.nets",
 }
 
@@ -56,6 +58,7 @@ __all__ = [
     "read_net",
     "restore_line_params",
     "simulate_measurements",
+    "write_cgmes",
     "write_net",
 ]
 

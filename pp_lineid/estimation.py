@@ -35,6 +35,7 @@ from pp_lineid.results.guard import Wishes
 from pp_lineid.thresholds import FEWEST_STEPS_FOR_FOLDS
 
 DEFAULT_PRIOR_STD = 0.3
+SURELY_PERCENT = 5.0  # as a relative deviation, it would be a factor of 150
 QUIET_SECONDS = 3.0  # a shorter fit shows no progress
 
 
@@ -219,6 +220,12 @@ def prior_by_line(index: pd.Index, lines: Iterable[int] | None, prior_std: float
     check_known(by_line.index, "prior_std")
     if not (doubt >= 0).all():
         raise OptionError("prior_std must not be negative. It is a relative deviation: 0.3 means about 30 %.")
+    if len(large := doubt[np.isfinite(doubt) & (doubt >= SURELY_PERCENT)]):
+        warnings.warn(
+            f"prior_std={large[0]:g} surely means {large[0]:g} %, which is prior_std={large[0] / 100:g}. "
+            "As it is, the record counts for next to nothing. If that is meant, give prior_std=None.",
+            stacklevel=4,
+        )
     if lines is not None:
         chosen = list(lines) if isinstance(lines, Iterable) else [lines]
         check_known(chosen, "lines")

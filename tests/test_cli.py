@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import pp_lineid
-from pp_lineid.cli import READING, main
+from pp_lineid.cli import main
+from pp_lineid.cli.options import READING
 from pp_lineid.files.nets import read_net
 from pp_lineid.files.reader.layout import LAYOUT_KEYS
 from tests.fleet.folders import contents, truth, write_feeder

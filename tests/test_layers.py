@@ -10,8 +10,8 @@ ROOT = Path(__file__).parents[1]
 # Each may import from those before it.
 LAYERS = (
     *("arrays", "errors", "thresholds", "findings", "grid", "readings", "contracts", "files", "estimator"),
-    *("methods", "results", "plots", "report", "result", "estimation", "compare", "identify", "online"),
-    *("simulation", "fleet", "cli", "demo"),
+    *("methods", "results", "handover", "plots", "report", "result", "estimation", "compare", "identify"),
+    *("online", "simulation", "planning", "fleet", "cli", "demo"),
 )
 STAGES = ("model", "solver", "calibration", "faults", "assessment")
 

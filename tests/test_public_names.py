@@ -23,7 +23,7 @@ PUBLIC = {
         "TuningController": "net tuner * period_steps measurements",
         "VoltageController": "net * model sgens min_vm_pu max_vm_pu min_power_factor",
         "compare_methods": "net measurements * methods",
-        "estimate_fleet": "source out * workers client report progress",
+        "estimate_fleet": "source out * workers client report impact progress",
         "estimate_line_params": (
             "net measurements method * params lines prior_std accuracy_class write progress structure "
             "allow_common_factor"
@@ -38,9 +38,10 @@ PUBLIC = {
         "read_net": "path",
         "restore_line_params": "net",
         "simulate_measurements": (
-            "net days seed * by_phase metered_share interval accuracy_class voltages powers reactive "
+            "net days seed * by_phase metered_share buses interval accuracy_class voltages powers reactive "
             "voltage_step_v substation start"
         ),
+        "write_cgmes": "net source out",
         "write_net": "net path",
     },
     "pp_lineid.fleet": {"FleetResult": None, "estimate_fleet": None},
@@ -62,7 +63,7 @@ PUBLIC = {
     },
 }
 RESULT_MEMBERS = (
-    "apply converged details error_after_pu error_before_pu findings impact iterations lines method "
+    "apply changes converged details error_after_pu error_before_pu findings impact iterations lines method "
     "objective_after objective_before params paths proposals residuals to_html validation verdict written "
     "z_matrix"
 )

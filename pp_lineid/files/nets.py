@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.errors import LineIdError, LineIdWarning, NetError
+from pp_lineid.files.cgmes.model import CgmesModel, is_cgmes
+from pp_lineid.files.net_json import net_from_json
 from pp_lineid.files.tables import require_suffix, write_sheets, writing
 from pp_lineid.files.workbook import own_sheets, read_sheets
 
@@ -40,7 +42,7 @@ OBJECT_PACKAGES = ("pandapower.control.", "pandapower.timeseries.", "pandapower.
 
 
 def read_net(path: str | os.PathLike[str]) -> "pandapowerNet":
-    """Read a net from pandapower's JSON or Excel format.
+    """Read a net from pandapower's JSON or Excel format, or from CGMES 2.4.15 or 3.0.
 
     pandapower's loader imports whatever module a file names, so a file is refused if it holds anything but
     tables, numbers and pandapower's own objects. Pickles are never opened.
@@ -48,7 +50,7 @@ def read_net(path: str | os.PathLike[str]) -> "pandapowerNet":
     Parameters
     ----------
     path : str or path
-        Ends in `.json` or `.xlsx`.
+        A `.json` or `.xlsx` file; or the CGMES files of one model, as a folder, a zip or a pattern.
 
     Raises
     ------
@@ -64,8 +66,10 @@ def read_net(path: str | os.PathLike[str]) -> "pandapowerNet":
             f"{path} is a pickle, and opening a pickle runs code. If you trust it, convert it in Python: "
             f"pandapower.to_json(pandapower.from_pickle({path.name!r}), {path.stem + '.json'!r})"
         )
+    if is_cgmes(path):
+        return CgmesModel(path).net()
     if suffix not in NET_SUFFIXES:
-        raise NetError(f"{path} is not a net file: give pandapower's .json or .xlsx.")
+        raise NetError(f"{path} is not a net file: give pandapower's .json or .xlsx, or a folder of CGMES files.")
     try:
         net = _read_json(path) if suffix == ".json" else _read_excel(path)
     except LineIdError as error:
@@ -103,8 +107,6 @@ def write_net(net: "pandapowerNet", path: str | os.PathLike[str]) -> None:
 
 
 def _read_json(path: Path) -> Any:
-    import pandapower as pp
-
     from pp_lineid.files.older_format import remember
 
     content = path.read_bytes()
@@ -113,7 +115,7 @@ def _read_json(path: Path) -> Any:
     is_net = isinstance(top, dict) and (top.get("_class") == "pandapowerNet" or "bus" in top)
     if not is_net:
         return None
-    net = pp.from_json_string(text, convert=True)
+    net = net_from_json(text, top)
     remember(net, top, text)
     return net
 

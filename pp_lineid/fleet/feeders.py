@@ -18,7 +18,7 @@ from pp_lineid.files.reader.notes import Notes
 from pp_lineid.files.reader.words.spelling import text_of
 
 LAYOUT_NAME = "layout.toml"
-SUMMARIES = ("feeders.csv", "lines.csv")
+SUMMARIES = ("feeders.csv", "lines.csv", "proposals.csv")
 PLAIN_NAME = re.compile(r"(?!(?i:con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w .()+-]{0,58}[\w)])?")
 
 
@@ -78,7 +78,7 @@ def _is_named_reading(path: Path) -> bool:
 
 
 def _is_net(path: Path) -> bool:
-    return path.stem.lower() == "net" and path.suffix.lower() in NET_SUFFIXES
+    return path.stem.lower() == "net" and path.suffix.lower() in (*NET_SUFFIXES, ".zip")
 
 
 def _holds_only_results(folder: Path, out: Path, *, may_be_readings: bool) -> bool:
@@ -140,7 +140,11 @@ def _from_subfolder(folder: Path, out: Path, shared_layout: Path | None) -> Feed
     candidates = nets[:1] or [path for path in entries if path.suffix.lower() == ".json"]
     if len(candidates) != 1:
         return Feeder(
-            folder.name, None, (), None, f"{folder} needs a net.json, a net.xlsx, or just one .json."
+            folder.name,
+            None,
+            (),
+            None,
+            f"{folder} needs a net.json, a net.xlsx, a net.zip, or just one .json.",
         )
     results = [p for p in entries if p.is_dir() and _holds_only_results(p, out, may_be_readings=True)]
     others = [path for path in entries if path not in (*nets, *results)]

@@ -2,12 +2,14 @@
 
 import os
 from contextlib import closing
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pp_lineid.errors import LineIdError, OptionError
+from pp_lineid.estimation import prior_by_line
 from pp_lineid.files.reader.layout import LAYOUT_KEYS, make_layout
 from pp_lineid.files.tables import write_table
 from pp_lineid.fleet.feeders import find_feeders
@@ -25,6 +27,7 @@ def estimate_fleet(
     workers: int | None = None,
     client: Any = None,
     report: bool = False,
+    impact: bool = False,
     progress: bool = True,
     **options: Any,
 ) -> FleetResult:
@@ -40,7 +43,7 @@ def estimate_fleet(
         feeder's own folder; or a manifest (file or DataFrame) with the columns `net`, `measurements` and
         maybe `name` and `layout`.
     out
-        The folder for `feeders.csv`, `lines.csv` and each feeder's results.
+        The folder for `feeders.csv`, `lines.csv`, `proposals.csv` and each feeder's results.
     workers
         The number of local processes; by default one for each core.
     client
@@ -48,10 +51,12 @@ def estimate_fleet(
         see `source` and `out` under the same paths.
     report
         Also write each feeder's HTML report.
+    impact
+        Also write each feeder's `result.impact`, as `impact.csv`.
     progress
         Show a bar on stderr.
     **options
-        Arguments of `read_measurements` and `estimate_line_params`, for every feeder.
+        Arguments of `read_measurements`, `estimate_line_params` and `result.impact`, for every feeder.
     """
     from tqdm import tqdm
 
@@ -59,7 +64,7 @@ def estimate_fleet(
         raise OptionError("Give workers= for local processes or client= for a cluster, not both.")
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise OptionError(f"workers={workers!r} is not understood: give a whole number from 1.")
-    settings = _settings(Path(out).expanduser().resolve(), options, report)
+    settings = _settings(Path(out).expanduser().resolve(), options, report, impact)
     layout = options.get("layout")
     feeders = find_feeders(source, settings.out, Path(layout).resolve() if layout else None)
     path = None if isinstance(source, pd.DataFrame) else Path(source).expanduser()
@@ -79,11 +84,12 @@ def estimate_fleet(
             bar.update()
     result = summary.result(settings.out)
     write_table(result.lines, settings.out / "lines.csv")
+    write_table(result.proposals, settings.out / "proposals.csv")
     write_table(result.feeders, settings.out / "feeders.csv")
     return result
 
 
-def _settings(out: Path, options: dict[str, Any], report: bool) -> Settings:
+def _settings(out: Path, options: dict[str, Any], report: bool, impact: bool) -> Settings:
     """What is wrong for every feeder alike is refused before the first one starts."""
     options = {name: value for name, value in options.items() if value is not None or name == "prior_std"}
     reading = {name: options.pop(name) for name in LAYOUT_KEYS if name in options}
@@ -95,4 +101,11 @@ def _settings(out: Path, options: dict[str, Any], report: bool) -> Settings:
         raise OptionError(
             "A fleet takes no write=: it never changes its input, and writes new nets to `out`."
         )
-    return Settings(out, reading, options, report)
+    for_impact: dict[str, Any] = {
+        name: options.pop(name) for name in ("temperature_celsius", "rise_percent") if name in options
+    }
+    if for_impact and not impact:
+        raise OptionError(f"{next(iter(for_impact))}= acts on the impact. Give impact=True too.")
+    if isinstance(options.get("prior_std"), Real):  # a worker's warning would reach nobody
+        prior_by_line(pd.RangeIndex(1), None, options["prior_std"])
+    return Settings(out, reading, options, report, for_impact if impact else None)

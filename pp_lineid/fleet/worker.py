@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import shutil
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,16 +15,28 @@ import pandas as pd
 
 import pp_lineid
 from pp_lineid.errors import LineIdError, LineIdWarning, MeasurementError, OptionError
+from pp_lineid.files.cgmes.model import is_cgmes
 from pp_lineid.files.measurements import read_for_estimate
 from pp_lineid.files.nets import read_net, write_net
 from pp_lineid.files.reader.containers.sources import expand
 from pp_lineid.files.tables import line_table, write_table, writing
 from pp_lineid.fleet.feeders import Feeder
 from pp_lineid.fleet.overlap import require_apart
+from pp_lineid.handover.cgmes import NOT_EXPRESSED, write_cgmes
+from pp_lineid.handover.tables import customer_table, work_orders
 
 RECORD_NAME = "result.json"
 RECORD_VERSION = 1
-OUTPUTS = ("net.json", "lines.csv", "findings.csv", "report.html")
+OUTPUTS = (
+    "net.json",
+    "lines.csv",
+    "findings.csv",
+    "proposals.csv",
+    "changes.csv",
+    "impact.csv",
+    "report.html",
+)
+CGMES_FOLDER = "cgmes"
 
 
 class Settings(NamedTuple):
@@ -31,13 +44,15 @@ class Settings(NamedTuple):
     reading: Mapping[str, Any]
     estimating: Mapping[str, Any]
     report: bool
+    impact: Mapping[str, Any] | None = None  # its arguments, if it is wanted
 
 
 class Outcome(NamedTuple):
-    """A feeder's row of the summary, and its rows of the ranking of lines."""
+    """A feeder's row of the summary, and its rows of the rankings of lines and of proposals."""
 
     feeder: dict[str, Any]
     lines: list[dict[str, Any]]
+    proposals: Sequence[dict[str, Any]] = ()
 
 
 def failed(feeder: Feeder, cause: str) -> Outcome:
@@ -61,8 +76,9 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
         raise MeasurementError(f"No readings were found for {feeder.net}.")
     require_apart([feeder], settings.out)  # again, as this worker sees the paths
     folder = feeder.results_in(settings.out)
+    net_files = _files((feeder.net,), settings.out) if is_cgmes(feeder.net) else [feeder.net]
     fingerprint = _fingerprint(
-        (*filter(None, [feeder.net, feeder.layout]), *_files(feeder.readings, settings.out)), settings
+        (*net_files, *filter(None, [feeder.layout]), *_files(feeder.readings, settings.out)), settings
     )
     if outcome := _finished(folder, fingerprint):
         return outcome
@@ -73,23 +89,38 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
     table = read_for_estimate(list(feeder.readings), net, method, feeder.layout, **settings.reading)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LineIdWarning)  # the summary says it
+        warnings.filterwarnings("ignore", "prior_std=.* surely means")  # the job has said it
         result = pp_lineid.estimate_line_params(net, table, progress=False, **settings.estimating)
+
+    lines, proposals = line_table(net, result.lines), work_orders(net, result.proposals)
+    tables = {
+        "lines.csv": lines,
+        "findings.csv": result.findings,
+        "proposals.csv": proposals,
+        "changes.csv": result.changes,
+    }
+    if settings.impact is not None:
+        tables["impact.csv"] = customer_table(net, result.impact(net, **settings.impact))
 
     # The record goes first and comes back last, so it never vouches for another run's files.
     (folder / RECORD_NAME).unlink(missing_ok=True)
-    lines = line_table(net, result.lines)
-    write_table(lines, folder / "lines.csv")
-    write_table(result.findings, folder / "findings.csv")
-    files = ["lines.csv", "findings.csv"]
+    for name, frame in tables.items():
+        write_table(frame, folder / name)
+    files = list(tables)
+    if (folder / CGMES_FOLDER / NOT_EXPRESSED).is_file():  # an earlier run's
+        shutil.rmtree(folder / CGMES_FOLDER)
     if result.written:
         write_net(net, folder / "net.json")
         files.append("net.json")
+    if result.written and is_cgmes(feeder.net):
+        write_cgmes(net, feeder.net, folder / CGMES_FOLDER)
+        files.append(f"{CGMES_FOLDER}/{NOT_EXPRESSED}")
     if settings.report:
         result.to_html(folder / "report.html")
         files.append("report.html")
     for stale in set(OUTPUTS) - set(files):
         (folder / stale).unlink(missing_ok=True)
-    outcome = _outcome(feeder, result, lines, time.perf_counter() - started)
+    outcome = _outcome(feeder, result, lines, proposals, time.perf_counter() - started)
     record = {"version": RECORD_VERSION, "fingerprint": fingerprint, "files": files, **outcome._asdict()}
     with writing(folder / RECORD_NAME) as scratch:
         scratch.write_text(json.dumps(record, indent=1), encoding="utf-8")
@@ -99,7 +130,8 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
 def _fingerprint(paths: tuple[Path, ...], settings: Settings) -> str:
     """Of the files' content, not their dates: a fresh export of the same data is not a change."""
     options = (settings.reading, settings.estimating, settings.report, version("pp-lineid"))
-    digest = hashlib.sha256(repr(_plain(options)).encode())
+    for_impact = () if settings.impact is None else (settings.impact,)  # else as in records without any
+    digest = hashlib.sha256(repr(_plain((*options, *for_impact))).encode())
     for path in paths:
         try:
             with path.open("rb") as file:
@@ -133,14 +165,17 @@ def _finished(folder: Path, fingerprint: str) -> Outcome | None:
         record = json.loads((folder / RECORD_NAME).read_bytes())
         is_current = (record["version"], record["fingerprint"]) == (RECORD_VERSION, fingerprint)
         if is_current and all((folder / name).is_file() for name in record["files"]):
-            return Outcome(record["feeder"] | {"reused": True}, record["lines"])
+            return Outcome(record["feeder"] | {"reused": True}, record["lines"], record.get("proposals", ()))
     except (OSError, ValueError, LookupError, TypeError):
         pass  # missing or damaged, so the feeder is run again
     return None
 
 
-def _outcome(feeder: Feeder, result: Any, lines: pd.DataFrame, seconds: float) -> Outcome:
+def _outcome(
+    feeder: Feeder, result: Any, lines: pd.DataFrame, proposals: pd.DataFrame, seconds: float
+) -> Outcome:
     estimated = lines[lines.status == "estimated"]
+    sure = proposals[proposals.status == "sure"]
     row = {
         "feeder": feeder.name,
         "status": "corrected" if result.written else "kept",
@@ -150,14 +185,20 @@ def _outcome(feeder: Feeder, result: Any, lines: pd.DataFrame, seconds: float) -
         "lines_estimated": len(estimated),
         "suspect_lines": int((result.findings.kind == "suspect_line").sum()),
         "findings": len(result.findings),
+        "sure_proposals": len(sure),
+        "possible_proposals": len(proposals) - len(sure),
+        "effect_pu": _number(sure.effect_pu.max()),
         "message": result.verdict,
         "seconds": round(seconds, 2),
         "reused": False,
     }
-    ranked = (
-        _changes(estimated).assign(feeder=feeder.name).reset_index() if result.written else pd.DataFrame()
-    )
-    return Outcome(row, ranked.astype(object).where(ranked.notna(), None).to_dict("records"))
+    ranked = _changes(estimated).reset_index() if result._has_written_lines else pd.DataFrame()
+    return Outcome(row, _rows(ranked, feeder), _rows(proposals, feeder))
+
+
+def _rows(table: pd.DataFrame, feeder: Feeder) -> list[dict[str, Any]]:
+    table = table.assign(feeder=feeder.name)
+    return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
 def _number(value: float | None) -> float | None:

@@ -1,5 +1,6 @@
 """Readings that a net's meters would give: to try the estimator, and to plan a study."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,6 +23,7 @@ def simulate_measurements(
     *,
     by_phase: bool | None = None,
     metered_share: float = 1.0,
+    buses: Iterable[int] | None = None,
     interval: str | pd.Timedelta = "15min",
     accuracy_class: float = 0.5,
     voltages: str = "mean",
@@ -49,6 +51,8 @@ def simulate_measurements(
         Readings for each phase, or balanced ones. By default by phase if the net has asymmetric elements.
     metered_share : float
         The share of the customers' buses that have a meter. The others still draw power.
+    buses : indices of `net.bus`, optional
+        The buses that have a meter, in place of a share. One without a customer reports only its voltage.
     interval : str or Timedelta
         From one reading to the next. A stamp starts its interval.
     accuracy_class : float
@@ -89,7 +93,10 @@ def simulate_measurements(
     else:
         grid = with_stored_matrices(build_grid(net, conductors)[0], net.line)
         live_buses = list(grid.node_of_bus)
-    sites, legs = Sites(net, live_buses), read_legs(net, live_buses, conductors)
+    sites, legs = (
+        Sites(net, live_buses, metered_share, buses, int(seed)),
+        read_legs(net, live_buses, conductors),
+    )
     if not sites.customers:
         raise NetError("The net has no load or generator behind a line, so no current flows. Add its loads.")
     stamps, step_s = _stamps(start, days, interval, 3 * conductors * len(sites.customers))

@@ -1,5 +1,6 @@
 """Where the meters are, what they report, and how they err."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.arrays import PHASES, Array
-from pp_lineid.errors import OptionError
+from pp_lineid.errors import OptionError, listed
 from pp_lineid.grid.customers import read_customers
 from pp_lineid.readings.model import Channel
 from pp_lineid.simulation.flow import Flow, Places
@@ -44,9 +45,11 @@ class Metering:
 
 
 class Sites:
-    """The buses of customers and of substations."""
+    """The buses of customers and of substations, and those with a meter."""
 
-    def __init__(self, net: Any, live_buses: list[int]) -> None:
+    def __init__(
+        self, net: Any, live_buses: list[int], share: float, buses: Iterable[int] | None, seed: int
+    ) -> None:
         live = set(live_buses)
         elements = [element for element in read_customers(net) if element.bus in live]
         supplies = [element for element in elements if element.is_supply]
@@ -68,13 +71,15 @@ class Sites:
         if not self.busbars:
             self.busbars = sorted({supply.bus for supply in supplies})
             heads = [supply[:2] for supply in supplies if len(supplies) == 1 and supply[0] == "ext_grid"]
-        self.places = Places(sorted({*drawing, *self.busbars}), heads)
-        self.answering = {e.bus for e in elements if not e.element_type.startswith("asymmetric")}
-
-    def metered(self, share: float, seed: int) -> list[int]:
-        """A larger share keeps the meters of a smaller one."""
-        order = np.random.default_rng([seed, 1]).permutation(self.customers)
-        return sorted(order[: max(1, round(share * len(order)))].tolist())
+        if buses is None:  # a larger share keeps the meters of a smaller one
+            order = np.random.default_rng([seed, 1]).permutation(self.customers)
+            buses = order[: max(1, round(share * len(order)))].tolist()
+        self.metered = set(buses) if isinstance(buses, Iterable) else {buses}
+        if unknown := self.metered - live:
+            raise OptionError(f"buses names {listed(unknown)}, which is no energised index of net.bus.")
+        self.places = Places(sorted({*drawing, *self.busbars, *self.metered}), heads)
+        self.on_all_phases = {e.bus for e in elements if not e.element_type.startswith("asymmetric")}
+        self.on_all_phases |= set(self.places.buses) - set(self.customers)
 
 
 def report(
@@ -82,10 +87,7 @@ def report(
 ) -> tuple[list[Channel], Array]:
     """The channels, and their readings by step. A meter's errors do not depend on which others there are."""
     names = list(PHASES) if vm_pu.shape[2] == 3 else [""]
-    position, metered = (
-        {bus: n for n, bus in enumerate(sites.places.buses)},
-        sites.metered(metering.metered_share, seed),
-    )
+    position, metered = {bus: n for n, bus in enumerate(sites.places.buses)}, sites.metered
     exact: dict[Channel, Array] = {}
 
     def add_powers(
@@ -103,13 +105,15 @@ def report(
         used = sorted(
             {*legs.conductor[own].tolist(), *((legs.conductor[own & legs.is_delta] + 1) % 3).tolist()}
         )
-        used = every if bus in sites.answering or bus in busbars else used
+        used = every if bus in sites.on_all_phases or bus in busbars else used
         exact |= {Channel("v", "bus", bus, "", names[n]): vm_pu[:, position[bus], n] for n in used}
-        if bus in metered:
+        if bus in metered and bus in sites.customers:
             is_total = metering.powers == "total" and len(used) > 1
             add_powers(("bus", bus, ""), means.bus_mva[:, position[bus]], used, is_total)
     for n, (table, element) in enumerate(sites.places.heads if metering.substation else ()):
         add_powers((table, element, "lv" * (table == "trafo")), means.head_mva[:, n], every, False)
+    if not exact:
+        raise OptionError("buses is empty and the substation has no meter. Name at least one bus.")
     return list(exact), np.column_stack([_read(net, *item, metering, seed) for item in exact.items()])
 
 

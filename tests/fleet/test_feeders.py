@@ -132,7 +132,7 @@ def test_what_is_wrong_for_all_is_refused_at_once(tmp_path, monkeypatch, options
 
 
 def test_the_ranking_keeps_the_worst_lines_whatever_the_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(summary, "MOST_LINES", 3)
+    monkeypatch.setattr(summary, "MOST_ROWS", 3)
     gathered = summary.Summary()
     for number in (4, 9, 0, 7, 1, 8, 2, 3, 6, 5):
         feeder = {

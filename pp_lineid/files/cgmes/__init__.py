@@ -1,0 +1,1 @@
+"""A model in CGMES files: its documents, and the net that they describe."""

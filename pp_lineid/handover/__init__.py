@@ -1,0 +1,1 @@
+"""What goes back to the operator: the changed values, work orders and corrected CGMES files."""

@@ -1,0 +1,1 @@
+"""What a study could reach, before any reading is taken."""
