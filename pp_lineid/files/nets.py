@@ -69,7 +69,9 @@ def read_net(path: str | os.PathLike[str]) -> "pandapowerNet":
     if is_cgmes(path):
         return CgmesModel(path).net()
     if suffix not in NET_SUFFIXES:
-        raise NetError(f"{path} is not a net file: give pandapower's .json or .xlsx, or a folder of CGMES files.")
+        raise NetError(
+            f"{path} is not a net file: give pandapower's .json or .xlsx, or a folder of CGMES files."
+        )
     try:
         net = _read_json(path) if suffix == ".json" else _read_excel(path)
     except LineIdError as error:

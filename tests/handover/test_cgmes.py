@@ -67,7 +67,9 @@ def test_from_cim_reads_the_corrections_back_and_nothing_else_changes(models, ve
     assert contents(folder) == before
 
     paths = [str(path) for path in (tmp_path / "out").glob("*.xml")]
-    back = read_net(tmp_path / "out") if version == "3.0" else from_cim(paths)  # alone, it fails on 3.0's lines
+    back = (
+        read_net(tmp_path / "out") if version == "3.0" else from_cim(paths)
+    )  # alone, it fails on 3.0's lines
     for name in ("bus", "line", "trafo", "switch", "load", "ext_grid"):
         own = back[name].drop(columns="cim_topnode", errors="ignore")
         pd.testing.assert_frame_equal(own, net[name][own.columns], check_dtype=False, rtol=1e-9)

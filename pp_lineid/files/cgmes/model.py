@@ -110,8 +110,12 @@ def _converted(paths: list[str], version: str) -> Any:
     cim = parser.get_cim_dict()
     if version == "3.0" and "Equipment" in cim["ssh"]:
         for kind in BRANCH_CLASSES:
-            states = [cim["ssh"][own] for own in ("Equipment", kind) if "inService" in cim["ssh"].get(own, ())]
-            off = [i for state in states for i in state.rdfId[state.inService.astype(str).str.lower() == "false"]]
+            states = [
+                cim["ssh"][own] for own in ("Equipment", kind) if "inService" in cim["ssh"].get(own, ())
+            ]
+            off = [
+                i for state in states for i in state.rdfId[state.inService.astype(str).str.lower() == "false"]
+            ]
             cim["eq"][kind] = cim["eq"][kind].assign(inService=~cim["eq"][kind].rdfId.isin(off))
     return from_cim_dict(parser, cim_version=version)
 
