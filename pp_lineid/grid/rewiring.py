@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid.arrays import Array
+from pp_lineid.errors import NetError
 from pp_lineid.grid.model import Branches, Grid, Switch, components
 
 Element = tuple[str, int]
@@ -89,7 +90,14 @@ def _with_line_as_switched(grid: Grid, line: int) -> Grid:
     moved = {("line", line, side): (len(grid.branches), end) for end, side in enumerate(("from", "to"))}
     grid = replace(grid, branches=grid.branches + branch, terminals=grid.terminals | moved)
     rows = rows if is_dead else np.append(rows, len(grid.branches) - 1)
-    return grid.part(rows, grid.supply_node, grid.supply_v, grid.supply_z)
+    switched = grid.part(rows, grid.supply_node, grid.supply_v, grid.supply_z)
+    island = components(switched.n_nodes, switched.branches.ends)
+    if (
+        len(switched.node_of_bus) < len(grid.node_of_bus)
+        or not np.isin(island, island[switched.supply_node]).all()
+    ):
+        raise NetError(f"Opening line {line} would cut buses off. Close another way to them first.")
+    return switched
 
 
 def _with_buses_parted(grid: Grid, switch: Switch) -> Grid:

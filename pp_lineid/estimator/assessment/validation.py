@@ -5,6 +5,7 @@ be pure noise and d = b - a independent of it, so that the saving would scatter 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ def cross_validate(
     """
     model, sums, whole, n_folds = fit.model, fit.sums, fit.quadratic, len(fit.sums.normal)
     without_lines, tempered = fit.prior.with_std(model.blocks.lines, 0.0), fit.noise.overdispersion
-    errors = _Errors(fit.states, fit.noise)
+    errors = _Errors(fit.states, replace(fit.noise, guess_factor=1.0))
     for fold in range(n_folds):
         own = Quadratic(whole.at, sums.normal[fold], sums.gradient[fold]).tempered(-tempered)
         others = whole.plus(own) if n_folds > 1 else whole

@@ -76,10 +76,12 @@ class _Calibration:
                 earlier.sums,
                 earlier.last_size,
             )
-            self.objective = Objective(model, earlier.noise, batches, past, settings.on_pass)
+            self.objective = Objective(
+                model, replace(earlier.noise, guess_factor=1.0), batches, past, settings.on_pass
+            )
             self.prior, self.passes = earlier.prior, earlier.passes
             self.passes_left -= earlier.passes * (earlier.passes >= settings.max_passes)
-            if earlier.objective.batches.is_folded != batches.is_folded:
+            if earlier.objective.batches.is_folded != batches.is_folded or earlier.noise.guess_factor != 1:
                 self._sweep()
             return
         self.x, noise = self.prior.centre * model.start_factor, on_trial(Noise.as_stated(problem))
@@ -120,11 +122,9 @@ class _Calibration:
 
     def distrust_guesses(self) -> None:
         """What a guess misses is no noise: it shares the sun and the hour with the powers that are read."""
-        problem, noise = self.model.problem, self.objective.noise
-        is_unmetered = problem.is_unmetered & (noise.scale < 1)
-        if is_unmetered.any():
-            scale = np.where(is_unmetered, np.minimum(GUESS_VARIANCE_FACTOR * noise.scale, 1.0), noise.scale)
-            self.objective = replace(self.objective, noise=replace(noise, scale=scale))
+        if self.model.problem.is_unmetered.any():
+            noise = replace(self.objective.noise, guess_factor=GUESS_VARIANCE_FACTOR)
+            self.objective = replace(self.objective, noise=noise)
             self.last_size = np.inf
             self._sweep()
             self._solve(Goal(), min(self.passes_left, PASSES_A_ROUND))

@@ -67,6 +67,11 @@ class Claim:
     TIME, METER, PHASE, TOPOLOGY, ADDITION = range(5)
     stage: ClassVar[int]
 
+    @property
+    def rank(self) -> int:
+        """Within its stage."""
+        return 0
+
     def apply(self, case: Case) -> Case:
         raise NotImplementedError
 
@@ -111,7 +116,9 @@ def changed(explanation: Explanation, candidates: list[Candidate]) -> Explanatio
 
 
 def applied(case: Case, explanation: Explanation, stages: range = range(Claim.ADDITION + 1)) -> Case:
-    for _, claim in sorted(explanation.items(), key=lambda item: (item[1].stage, repr(item[0]))):
+    for _, claim in sorted(
+        explanation.items(), key=lambda item: (item[1].stage, item[1].rank, repr(item[0]))
+    ):
         if claim.stage in stages:
             case = claim.apply(case)
     return case

@@ -35,6 +35,11 @@ class Thrown(Claim):
     alike: tuple[Switch, ...] = ()  # others that no reading could tell from it
     stage = Claim.TOPOLOGY
 
+    @property
+    def rank(self) -> int:
+        """Close first, so that nothing is cut off on the way."""
+        return -2 + self.switch.is_closed
+
     def apply(self, case: Case) -> Case:
         return replace(case, grid=with_switch_thrown(case.grid, self.switch))
 
@@ -64,11 +69,9 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     subjects = {subject for subject in survey.explanation if subject[0] == KIND}
     offers = [_candidate(survey, throw) for throw in options]
     offers = offers if is_open else [each for each in offers if each.subjects & subjects]
-    present, half = _log_scatter(survey, survey.case), survey.weight * len(survey.steps) / 2
-    cases = (survey.inquiry.case(changed(survey.explanation, [each])) for each in offers)
+    present, half = _log_scatter(survey, []), survey.weight * len(survey.steps) / 2
     ranked = sorted(
-        zip((present - _log_scatter(survey, case) for case in cases), range(len(offers)), strict=True),
-        reverse=True,
+        ((present - _log_scatter(survey, [each]), n) for n, each in enumerate(offers)), reverse=True
     )
     for gain, n in ranked[:2]:
         # Lines that are off their record blur the ranking, so a misfit earns the best a refit in any case.
@@ -87,13 +90,14 @@ def _candidate(survey: Survey, throw: Throw) -> Candidate:
     return Candidate(tuple(changes), 0.0, cost, is_alone=True, is_rough=True)
 
 
-def _log_scatter(survey: Survey, case: Case) -> float:
+def _log_scatter(survey: Survey, changes: list[Candidate]) -> float:
     """The cost of a step, doubled, in a linear model of that grid with the recorded lines."""
     steps = survey.residuals.steps[:: len(survey.steps) // ENOUGH_STEPS + 1]
     problem, m = survey.problem, survey.problem.n_outputs
-    one_step = at_steps(case, survey.steps).readings.at_steps(slice(1))
     inputs = survey.fit.states.inputs[steps] + survey.fit.sums.error[steps, m:]
     try:
+        case = survey.inquiry.case(changed(survey.explanation, changes))
+        one_step = at_steps(case, survey.steps).readings.at_steps(slice(1))
         other = wire(case.grid, replace(one_step, value=np.ones_like(one_step.value)))
         network = Network(other, Impedances(case.grid.lines.z_ohm))
     except LineIdError:

@@ -23,6 +23,7 @@ class Noise:
     step_scale: Array | None = None  # by step too, for losses other than the square
     # How many steps count as one, since their errors are alike or the model is not exact.
     overdispersion: float = 1.0
+    guess_factor: float = 1.0  # on the scale of unmetered powers, up to their rating
     is_on_trial: bool = False  # all optional inputs move, since nothing is known yet
 
     @classmethod
@@ -53,7 +54,9 @@ class Noise:
 
     def variance(self, steps: Array) -> Array:
         problem = self.problem
-        scale = np.where(problem.unread[steps] & problem.is_reading, 1.0, self.scale)
+        guessed = np.maximum(self.scale, np.minimum(self.guess_factor * self.scale, 1.0))
+        scale = np.where(problem.is_unmetered, guessed, self.scale)
+        scale = np.where(problem.unread[steps] & problem.is_reading, 1.0, scale)
         if self.step_scale is not None:
             scale *= self.step_scale[steps]
         scale *= problem.variance[steps]
