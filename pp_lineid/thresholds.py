@@ -87,9 +87,9 @@ CLOCK_VARIANCE_RATIO, FOREIGN_VARIANCE_RATIO = 1.15, 9.0  # of a meter's surpris
 FOREIGN_SHARE = 0.2  # of a voltage's variance that the feeder does not explain
 MOST_FOREIGN_SHARE = 0.2  # of the meters: beyond it, the model is at fault
 SWITCH_SHARE = 0.15  # of a voltage's surprise that follows the load, from which on switchings are weighed
-# Of the voltage that follows the load, from which on full matrices are weighed: with all powers read, and
+# Misfit that follows the load, over the drops, from which on matrices are weighed: with all powers read, and
 # else.
-NOTABLE_ASYMMETRY_PU = (6e-5, 4e-4)
+NOTABLE_ASYMMETRY = (0.008, 0.08)
 HIDDEN_SHARE = 0.1  # of a voltage's surprise that may follow the load unseen, in a short period
 SWITCH_BLUR = 1.0  # of twice the log-likelihood of a step, by which wrong lines may misrank a switching
 BENT_LINE_SIGMAS = 3.0  # of its prior, for a line in a mesh to be perhaps open

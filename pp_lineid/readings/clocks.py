@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_lineid import thresholds
-from pp_lineid.arrays import Array
+from pp_lineid.arrays import PHASES, Array
 from pp_lineid.grid.model import Grid
 from pp_lineid.readings.model import Channel, Series
 from pp_lineid.readings.stamps import seconds
@@ -78,10 +78,17 @@ def measure_lag(series: list[Series], grid: Grid) -> Lag | None:
     at_s = np.arange(start_s, min(end_s, start_s + ENOUGH_STEPS * step_s), step_s / PARTS_OF_A_STEP)
     if len(at_s) < PARTS_OF_A_STEP * (thresholds.FEWEST_STEPS_FOR_A_SERIES - 1):
         return None
-    voltage, power = (
-        np.column_stack([_jumps(part_of[pair[n]], pair[n], times[0][0], at_s) for pair in pairs])
-        for n in (0, 1)
-    )
+
+    def jumps(label: Channel) -> Array:
+        return _jumps(part_of[label], label, times[0][0], at_s)
+
+    def voltage_jumps(own: Channel, power: Channel) -> Array:
+        """A total acts on the mean of the phases."""
+        phases = [own._replace(phase=phase) for phase in ("" if power.phase else PHASES)]
+        return np.mean([jumps(label) for label in phases if label in part_of] or [jumps(own)], axis=0)
+
+    voltage = np.column_stack([voltage_jumps(*pair) for pair in pairs])
+    power = np.column_stack([jumps(label) for _, label in pairs])
     if len(pairs) > 2:
         voltage -= voltage.mean(axis=1, keepdims=True)
     n, longest = len(voltage), PARTS_OF_A_STEP * longest_shift_steps(min(times, key=len))

@@ -77,11 +77,12 @@ def _infer(series: list[Series], lag: Lag | None) -> tuple[tuple[Way, Way], int]
         # one.
         if (is_alike and {START, END} == set(ways)) or (ways == (SAMPLE, SAMPLE) and not is_nested):
             continue
-        if is_alike and ways[0] == SAMPLE and lag.sigmas < thresholds.PART_OF_A_STEP_SIGMAS:
-            continue
         rest = (lag.lag_s - centre_s(ways[0].of(voltage)) + centre_s(ways[1].of(power))) / power.interval_s
         steps = round(rest) * may_shift
-        options.append((abs(rest - steps) + 0.03 * bool(steps) + 0.002 * rank, ways, steps))
+        is_doubtful = is_alike and ways[0] == SAMPLE and lag.sigmas < thresholds.PART_OF_A_STEP_SIGMAS
+        options.append(
+            (abs(rest - steps) + 0.2 * is_doubtful + 0.03 * bool(steps) + 0.002 * rank, ways, steps)
+        )
     return min(options)[1:]
 
 

@@ -64,7 +64,7 @@ class World:
     drawn_va: np.ndarray = None
 
     def estimate(self, **options):
-        return fit(self.record, self.table, **options)
+        return fit(self.record, self.table, structure=True, **options)
 
     def error_v(self, net):
         """At the homes, as `net` connects them, at minutes that no meter reported."""

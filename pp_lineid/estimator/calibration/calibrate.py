@@ -100,7 +100,7 @@ class _Calibration:
         if self.is_rough:
             self._learn_priors()
         for rounds_left in reversed(range(most_rounds)):
-            self._solve(Goal(last_size=self.last_size), min(self.passes_left, PASSES_A_ROUND))
+            self._solve_while_it_pays()
             self._learn_priors()
             if self.passes_left <= 0 or not rounds_left:
                 return
@@ -153,6 +153,14 @@ class _Calibration:
             self.passes,
             self.last_size,
         )
+
+    def _solve_while_it_pays(self) -> None:
+        """A misfit that is still falling fast must not be taken for noise."""
+        while True:
+            before = self.sums.chi_square
+            self._solve(Goal(last_size=self.last_size), min(self.passes_left, PASSES_A_ROUND))
+            if self.stop is not Stop.OUT_OF_PASSES or self.sums.chi_square > before / 2:
+                return
 
     def _sweep(self, search: Outliers = Outliers.ALL, is_far: bool = False) -> None:
         self.sums = first_pass(self.objective, self.x, self.states, search, is_far)

@@ -17,13 +17,11 @@ PARTS = 40
 
 def find_break(survey: Survey) -> tuple[object, object] | None:
     """Two times, between which the change lies."""
-    n_steps, problem = len(survey.steps), survey.problem
+    n_steps, drop = len(survey.steps), survey.drop
     least = max(thresholds.FEWEST_STEPS_OF_A_PART, n_steps // 20)
     if n_steps < 2 * least + 2:
         return None
     cuts = np.unique(np.linspace(least, n_steps - least, PARTS).astype(int))
-    to_powers = survey.fit.sums.to_inputs[survey.voltages][:, problem.is_power]
-    drop = survey.residuals.inputs[:, problem.is_power] @ to_powers.T
     regressors = np.stack([np.ones_like(drop), drop, drop - drop.mean(axis=1, keepdims=True)], axis=2)
     regressors /= np.maximum(np.sqrt(np.mean(regressors**2, axis=0)), 1e-30)
     series = np.concatenate([regressors, survey.surprise[..., None]], axis=2) * survey.is_read[..., None]

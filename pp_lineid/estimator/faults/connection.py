@@ -12,7 +12,7 @@ import numpy as np
 from pp_lineid import thresholds
 from pp_lineid.arrays import Array, without
 from pp_lineid.contracts import Proposal
-from pp_lineid.estimator.faults import phase, service_line
+from pp_lineid.estimator.faults import phase, service_line, sign
 from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Device, Subject
 from pp_lineid.estimator.faults.sight import Sight
 from pp_lineid.estimator.faults.survey import Survey
@@ -22,6 +22,7 @@ from pp_lineid.grid.rewiring import with_line_end_at
 
 KIND = "connection"
 MOST_SUSPECTS = 16
+BEHIND_A_NEIGHBOUR = 0.2  # of the best evidence, by which such a place must lead
 SAME_PLACE = 0.005  # of the evidence for the best node: others within it count as the same place
 OTHER_PLACE = (
     0.06  # of the squared voltage difference to the recorded place: beyond it lies another explanation
@@ -135,7 +136,11 @@ def _best(
     is_claimed = (KIND, device) in survey.explanation
     if not evidence.max() > -thresholds.SURE_LOG_ODDS + thresholds.PRIOR_LOG_ODDS[KIND] * (not is_claimed):
         return
+    # Customers hang on joints, and seldom on the end of a neighbour's service cable.
     extra = topology.distance_cost(device.bus)
+    extra = extra + (topology.is_used & (topology.degree == 1)) * BEHIND_A_NEIGHBOUR * max(
+        evidence.max(), 0.0
+    )
     node = int((evidence - extra).argmax())
     if survey.problem.is_expected.any() and not _follows_read_powers(survey, sight, phases, node):
         return
@@ -152,6 +157,9 @@ def _best(
         on_phases = phase.orders(device, survey.inquiry.recorded)[phases]
         changes = (*changes, ((phase.KIND, device), on_phases))
         cost += phase.prior_cost(survey, device, on_phases)
+    if sight.scatter(phases[0]).own_drop[node, 0] < 0:  # a sign was turned to suit the wrong place
+        signs = ((sign.KIND, label) for label in device.labels)
+        changes += tuple((subject, None) for subject in signs if subject in survey.explanation)
     if claim != survey.explanation.get((KIND, device)):
         yield Candidate(changes, float(evidence[node]), float(cost), size=_removed(sight, phases, node))
 

@@ -1,5 +1,6 @@
 """Hypothesis: a single-phase meter is on another phase, or a meter's terminals are in another order."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import permutations
@@ -78,8 +79,8 @@ class OnOtherPhases(Claim):
         if len(self.order) == 3:
             kind, old = "terminal_order", PHASES
             message = (
-                f"Check the terminals of the meter of {device}: the voltages that it calls a, b and c "
-                f"follow the station's phases {', '.join(self.order)}."
+                f"Check the terminals of {'the meter of ' * bool(device.customers)}{device}: the voltages "
+                f"that it calls a, b and c follow the station's phases {', '.join(self.order)}."
             )
         else:
             in_net = {PHASES[int(np.argmax(customer.rating))] for customer in self._movable}
@@ -118,7 +119,11 @@ def prior_cost(survey: Survey, device: Device, claim: Claim | None) -> float:
 
 
 def candidates(survey: Survey) -> Iterator[Candidate]:
-    for device in survey.inquiry.devices:
+    grid, devices = survey.case.grid, survey.inquiry.devices
+    n_at_kv = Counter(grid.node_kv[grid.node_of_bus[device.bus]] for device in devices)
+    for device in devices:
+        if n_at_kv[grid.node_kv[grid.node_of_bus[device.bus]]] == 1:  # no other meter names the phases there
+            continue
         options = (
             orders(device, survey.inquiry.recorded)
             if device.voltages[0] in survey.problem.position_of_label

@@ -34,12 +34,13 @@ HYPOTHESES: tuple[Hypothesis, ...] = (
     phase.candidates,
     clock.candidates,
     sign.candidates,
-    swap.candidates,
     connection.candidates,
     service_line.candidates,
 )
 # These could absorb any fault, so they wait until no other is left.
-LAST_RESORTS: tuple[Hypothesis, ...] = (foreign.candidates, untransposed.candidates)
+LAST_RESORTS: tuple[Hypothesis, ...] = (swap.candidates, foreign.candidates, untransposed.candidates)
+# The first can pass for the second, which therefore always gets its trial.
+IMITATES = {connection.candidates: switch.candidates, sign.candidates: connection.candidates}
 
 MOST_TRIALS = 40
 RIVAL_SHARE = 0.2  # of the best promise, from which on other hypotheses are tried beside it
@@ -119,13 +120,17 @@ class Search:
         promises = {
             hypothesis: sum(each.log_odds for each in _batch(own)) for hypothesis, own in offers.items()
         }
-        promise, best = max(promises.values()), None
+        promise = max(promises.values())
+        best: tuple[Trial, Candidate, Hypothesis] | None = None
         for hypothesis in sorted(offers, key=lambda each: -min(promises[each], RIVAL_SHARE * promise)):
-            if best and best[0].log_odds > min(ENOUGH_SHARE * promise, promises[hypothesis] / RIVAL_SHARE):
-                break
+            is_enough = best and best[0].log_odds > min(
+                ENOUGH_SHARE * promise, promises[hypothesis] / RIVAL_SHARE
+            )
+            if is_enough and best and IMITATES.get(best[2]) is not hypothesis:
+                continue
             trial = self._best_trial(hypothesis, offers[hypothesis])
             if trial and (not best or trial.merit > best[0].merit):
-                best = trial, offers[hypothesis][0]
+                best = trial, offers[hypothesis][0], hypothesis
         if best is None:
             return False
         survey = best[0].survey

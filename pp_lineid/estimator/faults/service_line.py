@@ -106,6 +106,8 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     n_claimed = sum(subject[0] == KIND for subject in survey.explanation)
     is_usual = n_claimed >= max(thresholds.FEWEST_FOR_A_HABIT, len(sights) / 3)  # this record leaves them out
     cost = np.log((len(sights) + 1 - n_claimed) / n_claimed) if is_usual else thresholds.PRIOR_LOG_ODDS[KIND]
+    added = np.isin(grid.branches.line, np.arange(len(survey.inquiry.recorded.grid.lines), len(grid.lines)))
+    usual_r_pu, rest = np.median(survey.places.branch_r_pu[added]) if is_usual else np.nan, []
     for device, sight in sights.items():
         node = sight.node
         if not device.customers or (KIND, device) in survey.explanation:
@@ -118,6 +120,13 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
             continue
         if r_pu > least * survey.places.tree[0][node] and (claim := service_of(survey, device, node, r_pu)):
             yield Candidate((((KIND, device), claim),), evidence, cost)
+        if is_usual and (claim := service_of(survey, device, node, np.fmax(r_pu, usual_r_pu))):
+            rest.append(Candidate((((KIND, device), claim),), max(evidence, 0.0), cost))
+    if len(rest) > 1:  # the main cables have made up for these, so that none stands out alone
+        changes, evidence = tuple(each.changes[0] for each in rest), sum(each.evidence for each in rest)
+        yield Candidate(
+            changes, evidence + thresholds.SURE_LOG_ODDS, cost * len(rest), is_alone=True, is_rough=True
+        )
 
 
 def _by_own_drop(survey: Survey, sight: Sight) -> tuple[float, float]:

@@ -105,7 +105,10 @@ class Survey:
     @cached_property
     def statistics(self) -> Statistics:
         """With each meter's own variance, so that one that fits badly does not hide the others."""
-        return learn_scales(self.residuals, self.fit.noise, 0.0, self.floor)[1]
+        noise, m = self.fit.noise, self.problem.n_outputs
+        moved = np.append(np.zeros(m), self.fit.states.inputs.var(axis=0)) + self.problem.least_noise_pu**2
+        noise = replace(noise, free_variance=np.where(noise.is_moving, moved, noise.free_variance))
+        return learn_scales(self.residuals, noise, 0.0, self.floor)[1]
 
     @cached_property
     def scores(self) -> Array:
@@ -125,6 +128,12 @@ class Survey:
     @property
     def is_read(self) -> Array:
         return self.residuals.is_read[:, self.voltages]
+
+    @cached_property
+    def drop(self) -> Array:
+        """By step and voltage: what the powers do to it."""
+        is_power = self.problem.is_power
+        return self.residuals.inputs[:, is_power] @ self.fit.sums.to_inputs[self.voltages][:, is_power].T
 
     @cached_property
     def places(self) -> Places:

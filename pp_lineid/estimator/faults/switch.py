@@ -75,7 +75,11 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     )
     for gain, n in ranked[:2]:
         # Lines that are off their record blur the ranking, so a misfit earns the best a refit in any case.
-        of_misfit = -np.log(1 - min(share, 0.99)) if is_open and gain > -thresholds.SWITCH_BLUR else -np.inf
+        of_misfit = (
+            -np.log(1 - min(share, 0.99))
+            if is_open and gain > -thresholds.SWITCH_BLUR / (1.01 - min(share, 1))
+            else -np.inf
+        )
         yield offers[n]._replace(evidence=half * max(gain, of_misfit))
 
 

@@ -36,8 +36,13 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
         len(survey.steps) < STEPS_A_POWER * n_powers and survey.fit.parameters.n_groups <= MOST_SECTIONS
     )
     is_guessed = bool(survey.problem.is_expected.any())
-    share = thresholds.HIDDEN_SHARE if is_short and not is_guessed else survey.share_that_follows_the_load
-    if np.mean(share * variance) > thresholds.NOTABLE_ASYMMETRY_PU[is_guessed] ** 2:
+    share = np.maximum(
+        survey.share_that_follows_the_load, thresholds.HIDDEN_SHARE * (is_short and not is_guessed)
+    )
+    if (
+        np.mean(share * variance)
+        > thresholds.NOTABLE_ASYMMETRY[is_guessed] ** 2 * survey.drop.var(axis=0).mean()
+    ):
         evidence = survey.weight * survey.surprise.size * float(np.mean(share)) / 2
         changes = (((KIND, None), Untransposed()),)
         yield Candidate(changes, evidence, thresholds.PRIOR_LOG_ODDS[KIND], is_rough=True, weighs_levels=True)

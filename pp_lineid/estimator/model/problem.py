@@ -163,6 +163,12 @@ class Problem:
         return self.guessed_share == 1 and n_guessed > MOST_CUSTOMERS_A_FLOW * n_flows
 
     @cached_property
+    def probe_of_ratio(self) -> Array:
+        """By tap and shift: the voltage that it multiplies, which its first port senses."""
+        inputs = np.flatnonzero(self.has_role(Role.TAP, Role.SHIFT)[self.n_outputs :])
+        return self.ports.sense[(self.ports.setpoint[:, inputs].toarray() != 0).argmax(axis=0)]
+
+    @cached_property
     def class_std(self) -> Array:
         return np.where(self.is_reading, self.readings.class_std[self.column], 0.0)
 

@@ -9,6 +9,7 @@ import numpy as np
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.network import Network
 from pp_lineid.estimator.model.noise import Noise
+from pp_lineid.estimator.model.problem import Role
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.jacobian import EVERY_STEP, Jacobian
 from pp_lineid.estimator.solver.misfit import Misfit, Outliers, measure, settle, update_states
@@ -116,6 +117,9 @@ class Objective:
         read /= np.where(np.abs(1 - gains) > 0.1, 1 - gains, 1.0)
         read[:, ~problem.is_reading] = problem.value[np.ix_(found.steps, ~problem.is_reading)]
         read[:, problem.is_additive] = 1.0
+        if len(found.sensitivity.to_inputs) < len(inputs):  # a ratio acts on each step's own voltage
+            behind = np.abs(found.flow.probe[:, problem.probe_of_ratio])
+            read[:, problem.has_role(Role.TAP, Role.SHIFT)] = behind / behind.mean(axis=0)
         to_sites = np.ascontiguousarray(found.sensitivity.to_sites).view(float)
         response = (found.weighting.whitener @ to_sites).view(complex)
         flow = sources @ -network.site_per_source.T
