@@ -26,6 +26,8 @@ from pp_lineid.estimator.solver.states import States
 from pp_lineid.estimator.solver.steps import Batches, make_batches
 from pp_lineid.estimator.solver.weighting import times
 
+FLOW_TOLERANCE = 0.01  # of the least noise: errors are only reported here, and not differentiated
+
 
 class Guess(NamedTuple):
     """A grid and its meters' fixed errors, to be tested."""
@@ -149,8 +151,10 @@ class _Errors:
     def add(self, before: Guess, after: Guess, batches: Batches) -> None:
         for steps in batches.blocks:
             self.error[:, steps] = self.objective[:, steps] = np.inf
-            new = measure(self.states, self.noise, *after, steps, batches.is_shared)
-            old = measure(self.states, self.noise, *before, steps, batches.is_shared)
+            new, old = (
+                measure(self.states, self.noise, *guess, steps, batches.is_shared, tolerance=FLOW_TOLERANCE)
+                for guess in (after, before)
+            )
             for side, found in enumerate((old, new)):
                 if found:
                     self._add_errors(side, found)

@@ -110,7 +110,7 @@ class _Calibration:
             if not has_changed and self.stop is Stop.CONVERGED and self.sums.search is Outliers.ALL:
                 return
             self.last_size = max(self._step_size(), 1e-30)
-            self._sweep(is_far=self.last_size * self.objective.noise.overdispersion > self.sums.chi_square)
+            self._sweep()
 
     def refine(self) -> None:
         """Until the last pass's residuals are those of the solution, but for a chi-square that matters to
@@ -162,8 +162,8 @@ class _Calibration:
             if self.stop is not Stop.OUT_OF_PASSES or self.sums.chi_square > before / 2:
                 return
 
-    def _sweep(self, search: Outliers = Outliers.ALL, is_far: bool = False) -> None:
-        self.sums = first_pass(self.objective, self.x, self.states, search, is_far)
+    def _sweep(self, search: Outliers = Outliers.ALL) -> None:
+        self.sums = first_pass(self.objective, self.x, self.states, search)
         self.passes, self.passes_left = self.passes + 1, self.passes_left - 1
 
     def _step_size(self) -> float:

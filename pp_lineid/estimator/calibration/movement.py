@@ -46,7 +46,8 @@ def learn_movement(residuals: Residuals, noise: Noise) -> Noise:
         if found.ratio[best] < (0.8 if is_notable else 1.1) * found.ratio[meter]:
             scale[meter] *= found.ratio[meter]
             continue
-        if noise.is_on_trial and not is_notable and _follows_the_load(residuals, found.mixing, best):
+        is_doubtful = noise.is_on_trial and not is_notable and problem.role[best] != Role.UNBALANCE
+        if is_doubtful and _follows_the_load(residuals, found.mixing, best):
             is_open[best] = False  # lines that its freedom left vague may be the cause. Holding it will tell
             continue
         moving[best] = True

@@ -15,7 +15,7 @@ from pp_lineid.estimator.faults.survey import Survey
 
 KIND = "untransposed"
 STEPS_A_POWER = 10  # that a free regression needs
-MOST_SECTIONS = 150  # for a refit on suspicion
+MOST_STEPS, MOST_SECTIONS = 600, 150  # for a refit on suspicion
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
         return
     variance, n_powers = survey.surprise.var(axis=0), np.count_nonzero(survey.problem.is_power)
     is_short = (
-        len(survey.steps) < STEPS_A_POWER * n_powers and survey.fit.parameters.n_groups <= MOST_SECTIONS
+        len(survey.case.readings) < min(STEPS_A_POWER * n_powers, MOST_STEPS)
+        and survey.fit.parameters.n_groups <= MOST_SECTIONS
     )
     is_guessed = bool(survey.problem.is_expected.any())
     share = np.maximum(

@@ -70,6 +70,8 @@ class Network:
         self.unknown_per_source = self.lu.solve(self.ports.drive.toarray())
         self.probe_per_source = problem.probes @ self.unknown_per_source
         self.sensed_per_source = self.probe_per_source[self.ports.sense]
+        self._unsensed = np.setdiff1d(np.arange(len(self.probe_per_source)), self.ports.sense)
+        self._unsensed_per_source = self.probe_per_source[self._unsensed]
         sites = np.zeros(0, int) if sites is None else sites
         by_site = self.unknown_per_source[sites].reshape(-1, k, len(self.ports.sense))
         self.site_per_source = (np.linalg.inv(self.basis) @ by_site).reshape(
@@ -121,7 +123,10 @@ class Network:
                 source[hard], converged[hard] = self._newton(
                     setpoint[hard], self.sources(setpoint[hard], no_load[hard]), tolerance_pu
                 )
-        return Flow(setpoint, source, source @ self.probe_per_source.T), converged
+                sensed[hard] = source[hard] @ self.sensed_per_source.T
+        probe = np.empty((len(source), len(self.probe_per_source)), complex)
+        probe[:, self.ports.sense], probe[:, self._unsensed] = sensed, source @ self._unsensed_per_source.T
+        return Flow(setpoint, source, probe), converged
 
     def _as_admittances(self, setpoint: Array, no_load: Array) -> Array:
         """The sources if each load were the admittance that it has at 1 pu. That is near the solution."""

@@ -1,6 +1,7 @@
 """How far each channel may stray from its value. The solver is given this, and calibration learns it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,11 @@ class Noise:
             free_variance=np.minimum(spread, max(0.1, 1e4 * problem.least_noise_pu)) ** 2,
             is_on_trial=False,
         )
+
+    @cached_property
+    def least_pu(self) -> float:
+        """Of any voltage or angle."""
+        return self.problem.least_noise_pu * float(np.sqrt(self.scale[self.problem.role <= Role.ANGLE].min()))
 
     @property
     def is_moving(self) -> Array:

@@ -15,6 +15,8 @@ from pp_lineid.estimator.solver.steps import Batches
 from pp_lineid.estimator.solver.weighting import Weighting, times
 from pp_lineid.thresholds import OUTLIER_SIGMAS, SPIKE_SIGMAS, SPIKE_SIZE
 
+FLOW_TOLERANCE, NOTABLE_LAG = 1e-3, 0.3  # as shares of the least noise
+MOST_CATCH_UPS = 2
 MOST_OUTLIERS_A_STEP = 8
 FARTHEST_PU = 0.35  # that a supply or a tap may stray, at steps whose readings hardly see it
 TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered powers as they were read
@@ -61,12 +63,12 @@ def measure(
     steps: Array,
     is_shared: bool,
     search: Outliers = Outliers.KNOWN,
+    tolerance: float = FLOW_TOLERANCE,
 ) -> Misfit | None:
     """Linearise at the steps' present inputs. None if no step has a load flow."""
     problem, m, inputs = states.problem, states.problem.n_outputs, states.inputs[steps]
-    noise_pu = problem.least_noise_pu * np.sqrt(noise.scale[problem.role <= Role.ANGLE].min())
     start = states.sources[steps] if states.has_sources[steps].all() else None
-    flow, solved = network.solve(inputs, max(1e-3 * noise_pu, 1e-12), start)
+    flow, solved = network.solve(inputs, max(tolerance * noise.least_pu, 1e-12), start)
     if not solved.all():
         states.forget(steps[~solved])
         if not solved.any():
@@ -79,7 +81,7 @@ def measure(
     misfit[:, m:] -= inputs
     misfit[:, noise.is_unknown] = 0.0
     if (is_angle := problem.role == Role.ANGLE).any():
-        misfit[:, is_angle] = (misfit[:, is_angle] + np.pi) % (2 * np.pi) - np.pi
+        misfit[:, is_angle] = _wrapped(misfit[:, is_angle])
     misfit[:, :m][unread[:, :m]] = 0.0
     sensitivity, variance = network.linearise(flow.mean() if is_shared else flow), noise.variance(steps)
 
@@ -100,6 +102,40 @@ def measure(
             break
     states.outlier[steps] = outlier
     return Misfit(steps, inputs, flow, sensitivity, weighting, predicted, misfit, whitened, score)
+
+
+def _wrapped(angle: Array) -> Array:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def caught_up(found: Misfit, states: States, noise: Noise, network: Network) -> Misfit:
+    """With the load flow at the supply's and the unread powers' new values.
+
+    A shared linearisation is a few per cent off at each step. Times the states' lag, that would be a misfit
+    which follows the load, and the next step would overshoot to mend it.
+    """
+    problem, m, steps = states.problem, states.problem.n_outputs, found.steps
+    is_gap = problem.unread[steps] | states.outlier[steps]
+    is_loose = ~problem.is_power | is_gap[:, m:] | problem.is_expected[m:]
+    voltages = problem.role[:m] == Role.VOLTAGE
+    for _ in range(MOST_CATCH_UPS):
+        move = (found.misfit[:, m:] - found.error[:, m:]) * is_loose
+        effect_pu = np.sqrt(np.mean((move @ found.sensitivity.to_inputs[0, voltages][::8].T) ** 2))
+        if not NOTABLE_LAG * noise.least_pu < effect_pu < FARTHEST_PU / 3:
+            break
+        inputs = found.inputs + move
+        flow, solved = network.solve(inputs, max(FLOW_TOLERANCE * noise.least_pu, 1e-12), found.flow.source)
+        if not solved.all():
+            break
+        predicted = network.predict(flow, inputs)
+        change = predicted - found.predicted
+        change[:, problem.role[:m] == Role.ANGLE] = _wrapped(change[:, problem.role[:m] == Role.ANGLE])
+        misfit = found.misfit - np.hstack([change * ~is_gap[:, :m], move * ~noise.is_unknown[m:]])
+        weighting = found.weighting
+        found = Misfit(
+            steps, inputs, flow, found.sensitivity, weighting, predicted, misfit, *weighting.weigh(misfit)
+        )
+    return found
 
 
 def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: Array, bar: Array) -> bool:

@@ -12,7 +12,7 @@ from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.jacobian import EVERY_STEP, Jacobian
-from pp_lineid.estimator.solver.misfit import Misfit, Outliers, measure, settle, update_states
+from pp_lineid.estimator.solver.misfit import Misfit, Outliers, caught_up, measure, update_states
 from pp_lineid.estimator.solver.posterior import Quadratic
 from pp_lineid.estimator.solver.states import States
 from pp_lineid.estimator.solver.steps import Batches, by_fold, count_folds
@@ -74,23 +74,11 @@ class Objective:
         own = sums.quadratic.tempered(self.noise.overdispersion * self.caution)
         return own if self.past is None else own.plus(self.past)
 
-    def sweep(
-        self,
-        x: Array,
-        states: States,
-        search: Outliers,
-        is_far: bool = False,
-        normal: list[Array] | None = None,
-    ) -> Sums:
-        """Raises Diverged if the load flow fails at `x`. An earlier `normal` saves most of the work.
-
-        `is_far` says that the impedances have moved far since the states were fitted.
-        """
+    def sweep(self, x: Array, states: States, search: Outliers, normal: list[Array] | None = None) -> Sums:
+        """Raises Diverged if the load flow fails at `x`. An earlier `normal` saves a third of the work."""
         problem, (blocks, is_shared, is_folded) = self.model.problem, self.batches
         network, gains = self.model.network(x), x[self.model.blocks.gains]
         sums, n_steps, unsolved = self._empty_sums(x, network, search, normal), len(problem.value), 0
-        if is_far and is_shared:  # a shared linearisation would turn the states' lag into a misfit
-            settle(states, self.noise, network, gains, self.batches)
         for steps in blocks:
             found = measure(states, self.noise, network, gains, steps, is_shared, search)
             unsolved += len(steps) - (0 if found is None else len(found.steps))
@@ -98,6 +86,7 @@ class Objective:
                 states.forget(slice(None))
                 raise Diverged
             if found is not None:
+                found = caught_up(found, states, self.noise, network) if is_shared else found
                 jacobian = self.jacobian(network, found, update_states(states, found), gains)
                 for fold, own in by_fold(found.steps, n_steps) if is_folded else [(0, EVERY_STEP)]:
                     sums.gradient[fold] += jacobian.gradient(found.whitened, own)

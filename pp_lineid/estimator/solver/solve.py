@@ -62,15 +62,13 @@ class Solution:
     last_size: float
 
 
-def first_pass(
-    objective: Objective, x: Array, states: States, search: Outliers, is_far: bool = False
-) -> Sums:
+def first_pass(objective: Objective, x: Array, states: States, search: Outliers) -> Sums:
     """Where the load flow fails, go back to the record, and on towards no impedance."""
     record = np.zeros(len(x))
     record[objective.model.blocks.weights] = objective.model.parameters.is_factor
     for point in (x, x / 2, *(record / 2**halvings for halvings in range(12))):
         try:
-            return objective.sweep(point, states, search, is_far)
+            return objective.sweep(point, states, search)
         except Diverged:
             continue
     raise EstimationError(
@@ -105,7 +103,7 @@ def solve(
         moved, change, tries = _step(objective, prior, sums, states, x, size, 0.5 if is_slow else 1.0)
         passes += tries
         if moved is None:  # the states lagged, so the gradient was not the cost's
-            sums, stalls = first_pass(objective, sums.at, states, sums.search, is_far=True), stalls + 1
+            sums, stalls = first_pass(objective, sums.at, states, sums.search), stalls + 1
             continue
         sums, last_size = moved, max(size, 1e-30)
         costs.append(costs[-1] + change)
@@ -133,8 +131,7 @@ def _step(
     for _ in range(12):
         point = sums.at + share * (x - sums.at)
         try:
-            is_far = size * share**2 > max(0.1 * sums.chi_square, close)
-            there = objective.sweep(point, states, search, is_far, sums.normal if keeps_normal else None)
+            there = objective.sweep(point, states, search, sums.normal if keeps_normal else None)
         except Diverged:
             share /= 2
             continue
