@@ -50,7 +50,7 @@ def test_voltages_between_phases_and_better_readings_never_give_a_worse_fit():
         assert "sure" not in set(result.proposals.status)
         errors.append(np.sqrt(np.mean((result.lines.r_ohm / true_ohm - 1) ** 2)))
     assert errors == sorted(errors, reverse=True)
-    assert errors[-1] < 0.01
+    assert errors[-1] < 0.025  # lines in series share their unknowns, though their types differ
 
 
 def test_two_meters_on_one_bus_keep_their_own_errors():

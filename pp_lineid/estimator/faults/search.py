@@ -39,6 +39,8 @@ HYPOTHESES: tuple[Hypothesis, ...] = (
 )
 # These could absorb any fault, so they wait until no other is left.
 LAST_RESORTS: tuple[Hypothesis, ...] = (swap.candidates, foreign.candidates, untransposed.candidates)
+# These can half explain any other fault, so they must promise far more to go first.
+PATIENT = (connection.candidates, service_line.candidates)
 # The first can pass for the second, which therefore always gets its trial.
 IMITATES = {connection.candidates: switch.candidates, sign.candidates: connection.candidates}
 
@@ -122,11 +124,12 @@ class Search:
         }
         promise = max(promises.values())
         best: tuple[Trial, Candidate, Hypothesis] | None = None
-        for hypothesis in sorted(offers, key=lambda each: -min(promises[each], RIVAL_SHARE * promise)):
-            is_enough = best and best[0].log_odds > min(
-                ENOUGH_SHARE * promise, promises[hypothesis] / RIVAL_SHARE
+        turn = {each: min(promises[each] * _eagerness(each), RIVAL_SHARE * promise) for each in offers}
+        for hypothesis in sorted(offers, key=lambda each: (-turn[each], each in PATIENT)):
+            enough = min(
+                ENOUGH_SHARE * promise, promises[hypothesis] * _eagerness(hypothesis) ** 2 / RIVAL_SHARE
             )
-            if is_enough and best and IMITATES.get(best[2]) is not hypothesis:
+            if best and best[0].log_odds > enough and IMITATES.get(best[2]) is not hypothesis:
                 continue
             trial = self._best_trial(hypothesis, offers[hypothesis])
             if trial and (not best or trial.merit > best[0].merit):
@@ -175,6 +178,10 @@ class Search:
     def _move_to(self, survey: Survey) -> None:
         self.survey, self._trials = survey, {}
         self._visited.add(frozenset(survey.explanation.items()))
+
+
+def _eagerness(hypothesis: Hypothesis) -> float:
+    return RIVAL_SHARE if hypothesis in PATIENT else 1.0
 
 
 def _without_echoes(offers: list[Candidate]) -> list[Candidate]:
