@@ -66,6 +66,7 @@ PRIOR_LOG_ODDS = {  # against each claim
     "change": 20.0,  # any meter, at any time
 }
 SURE_LOG_ODDS = math.log(100)  # over the record, and over every rival
+TIE_SHARE = 0.05  # of what a claim has gained, within which a roughly ranked rival ties with it
 HOPELESS_LOG_ODDS = 100.0  # against a rival, beyond which even a rough ranking needs no refit
 POSSIBLE_LOG_ODDS = math.log(3)  # by which the record may lead a candidate that is still listed
 # The steps that any period is worth as evidence: with all powers read, with some expected, and with most.

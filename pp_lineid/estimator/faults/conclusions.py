@@ -52,6 +52,11 @@ def _near_ties(search: Search, claims: dict[Subject, Claim]) -> list[Candidate]:
         if not is_structure or each.subjects <= settled or not (is_rival or search.is_open(each)):
             continue
         least = -(thresholds.SURE_LOG_ODDS if is_rival else thresholds.POSSIBLE_LOG_ODDS)
+        if each.is_rough and is_rival:  # what the model misses grows with what it has to explain
+            least = min(
+                least,
+                -thresholds.TIE_SHARE * max(search.gained.get(subject, 0.0) for subject in each.subjects),
+            )
         if each.log_odds < (-thresholds.HOPELESS_LOG_ODDS if each.is_rough and is_rival else least):
             continue
         if trials_left > 0:

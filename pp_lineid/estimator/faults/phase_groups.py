@@ -24,30 +24,39 @@ NAMES_ARE_OPEN = (
 
 
 def candidates(survey: Survey) -> Iterator[Candidate]:
+    """The groups as the record and the station name them; and as the homes alone do, whose groups are
+    clearer.
+    """
     for devices in _feeders(survey):
         alike, own = _likeness(survey, devices), _columns(devices)
-        present = _phases(survey, devices, is_recorded=False)
-        grown = _grown(alike, own)
-        grouped = max(
-            (order[grown] for order in _orders()), key=lambda named: _naming(survey, devices, named)
-        )
-        changes, cost = [], 0.0
-        for device, columns in zip(devices, own, strict=True):
-            if (grouped[columns] != present[columns]).any():
-                claim = phase.orders(device, survey.inquiry.recorded)[
-                    tuple(PHASES[n] for n in grouped[columns])
-                ]
-                changes.append(((phase.KIND, device), claim))
-                cost += phase.prior_cost(survey, device, claim)
-        if len(changes) >= max(FEWEST_CHANGES, LEAST_SHARE * len(devices)):
-            evidence = (
-                survey.independent(len(survey.steps), 1.0)
-                / 2
-                * (_explained(alike, grouped) - _explained(alike, present))
-            )
-            # Once many are wrong, one more is no surprise.
-            cost = min(cost, thresholds.PRIOR_LOG_ODDS[phase.KIND] + len(devices) * np.log(3))
-            yield Candidate(tuple(changes), evidence, cost, is_rough=True)
+        present, grown = _phases(survey, devices, is_recorded=False), _grown(alike, own)
+        recorded, is_station = _phases(survey, devices, is_recorded=True), _is_station(survey, devices)
+        at_station = np.repeat(is_station, [len(columns) for columns in own])
+        options = [
+            [order[grown] for order in _orders()],
+            *(
+                [np.where(at_station, recorded, order[groups]) for order in _orders()]
+                for groups in (grown, present)
+            ),
+        ]
+        named = (max(each, key=lambda phases: _naming(survey, devices, phases)) for each in options)
+        homes, half = np.flatnonzero(~at_station), survey.independent(len(survey.steps), 1.0) / 2
+        for phases in np.unique(list(named), axis=0):
+            changes, cost = [], 0.0
+            for device, columns in zip(devices, own, strict=True):
+                if (phases[columns] != present[columns]).any():
+                    claim = phase.orders(device, survey.inquiry.recorded)[
+                        tuple(PHASES[n] for n in phases[columns])
+                    ]
+                    changes.append(((phase.KIND, device), claim))
+                    cost += phase.prior_cost(survey, device, claim)
+            if len(changes) >= max(FEWEST_CHANGES, LEAST_SHARE * len(devices)):
+                new, old = (
+                    _explained(alike[np.ix_(homes, homes)], each[homes]) for each in (phases, present)
+                )
+                # Once many are wrong, one more is no surprise.
+                cost = min(cost, thresholds.PRIOR_LOG_ODDS[phase.KIND] + len(devices) * np.log(3))
+                yield Candidate(tuple(changes), half * (new - old), cost, is_alone=True, is_rough=True)
 
 
 def has_sure_names(survey: Survey) -> bool:
@@ -138,15 +147,16 @@ def _explained(alike: Array, group: Array) -> float:
     return -float(np.sum(np.sign(typical) * np.log(1 - np.minimum(typical**2, 0.99))))
 
 
+def _is_station(survey: Survey, devices: list[Device]) -> Array:
+    grid = survey.inquiry.recorded.grid
+    stations = [*grid.supply_node, *grid.branches.ends[grid.branches.is_transformer].ravel()]
+    return np.isin([grid.node_of_bus[device.bus] for device in devices], stations)
+
+
 def _naming(survey: Survey, devices: list[Device], named: Array) -> float:
     """The log-likelihood of the record's phases. A station's meter is seldom wrong, and a home's often."""
-    grid, recorded = survey.inquiry.recorded.grid, _phases(survey, devices, is_recorded=True)
-    stations = {
-        *grid.supply_node.tolist(),
-        *grid.branches.ends[grid.branches.is_transformer].ravel().tolist(),
-    }
+    recorded, is_station = _phases(survey, devices, is_recorded=True), _is_station(survey, devices)
     is_right = np.array([(named[columns] == recorded[columns]).all() for columns in _columns(devices)])
-    is_station = np.array([grid.node_of_bus[device.bus] in stations for device in devices])
     n, right = int(np.sum(~is_station)), int(np.sum(is_right & ~is_station))
     share = np.clip(right / max(n, 1), 1 / 3, 0.98)
     of_homes = right * np.log(share) + (n - right) * np.log((1 - share) / 2)

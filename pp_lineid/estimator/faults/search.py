@@ -23,7 +23,7 @@ from pp_lineid.estimator.faults import (
     unsynchronised,
     untransposed,
 )
-from pp_lineid.estimator.faults.claims import Candidate, Claim, Explanation, changed
+from pp_lineid.estimator.faults.claims import Candidate, Claim, Explanation, Subject, changed
 from pp_lineid.estimator.faults.survey import Hypothesis, Survey
 
 # Where two promise alike, the one that explains many meters with one fault is tried first.
@@ -65,6 +65,7 @@ class Search:
     def __init__(self, survey: Survey) -> None:
         self.survey, self.n_trials = survey, 0
         self.refuted: dict[object, float] = {}  # changes -> what they had promised
+        self.gained: dict[Subject, float] = {}  # by the trial that last changed it
         self._trials: dict[object, Trial] = {}  # from the present survey
         self._visited = {frozenset(survey.explanation.items())}
 
@@ -142,6 +143,9 @@ class Search:
             survey, self.refuted = Survey(survey.inquiry, kept, True), {}
         elif hypotheses is HYPOTHESES and (fallen := _without_foreign(survey)) != survey.explanation:
             survey = Survey(survey.inquiry, fallen, True)  # those meters may fit now
+        self.gained |= dict.fromkeys(best[1].subjects, best[0].log_odds)
+        # What failed beside a larger fault may succeed without it.
+        self.refuted = {changes: odds for changes, odds in self.refuted.items() if odds > best[0].log_odds}
         self._move_to(survey)
         return True
 

@@ -66,6 +66,9 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
     n_meters = np.bincount([level_of[c] for c in real], minlength=level.max() + 1)
     # A fixed error of the meters on either side looks just the same, so their class is always allowed for.
     of_meters = np.median(problem.class_std[list(level_of)]) ** 2 / np.maximum(n_meters, 1)
+    gain_at = [
+        np.median([fit.gains[c] for c in real if level_of[c] == n] or [0.0]) for n in range(len(n_meters))
+    ]
     taps = {problem.sources[c].owner: c for c in np.flatnonzero(problem.role == Role.TAP).tolist()}
     for branch in np.flatnonzero(branches.is_transformer).tolist():
         owner, (high, low) = (
@@ -73,14 +76,18 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
             level[branches.ends[branch]],
         )
         meter_std, unread = np.sqrt(of_meters[high] + of_meters[low]), -1 if n_meters[high] else int(high)
+        # The fit may share the difference between the ratio and the meters in any way. Read as it was read.
+        as_read = (1 - gain_at[high]) / (1 - gain_at[low])
         if (c := taps.pop(owner, None)) is None:
             if n_meters[low] and unread >= 0:  # it stands in for the supply's voltage
                 yield Seen(*owner, 0.0, meter_std, level=unread)
         elif fit.noise.is_moving[c]:
             error, movement, since = _latest(fit, c - problem.n_outputs)
-            yield Seen(*owner, error, meter_std, movement, since, unread)
+            yield Seen(*owner, (1 + error) * as_read - 1, meter_std, movement, since, unread)
         else:
-            yield Seen(*owner, -fit.gains[c], max(meter_std, std[c] * (unread < 0)), level=unread)
+            yield Seen(
+                *owner, (1 - fit.gains[c]) * as_read - 1, max(meter_std, std[c] * (unread < 0)), level=unread
+            )
     for c in level_of.keys() - set(
         real
     ):  # a zone that was fitted alone has its ratio in its supply's voltage
