@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test lint fuzz reader-limits benchmark lab-faults lab-intervals
+.PHONY: demo docs test lint scenarios fuzz reader-limits benchmark lab-faults lab-intervals
 
 demo: $(VENV)/.installed
 	$(BIN)/lineid-lab demo
@@ -22,6 +22,9 @@ lint: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.benchmarks
+
+scenarios: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.estimator.sweep
 
 lab-faults: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.lab.outside.sweep

@@ -17,7 +17,7 @@ class Kind(NamedTuple):
     cure: str
 
 
-# The weightiest first, which is their order in a result. `make docs` writes them into the manual.
+# The weightiest first, which is their order in a result. `make docs` writes them into docs/results.md.
 KINDS = {
     "suspect_line": Kind(
         "A section surely has over twice or under half its recorded R, or far more in its neutral. The "

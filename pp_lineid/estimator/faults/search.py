@@ -42,7 +42,10 @@ LAST_RESORTS: tuple[Hypothesis, ...] = (swap.candidates, foreign.candidates, unt
 # These can half explain any other fault, so they must promise far more to go first.
 PATIENT = (connection.candidates, service_line.candidates)
 # The first can pass for the second, which therefore always gets its trial.
-IMITATES = {connection.candidates: switch.candidates, sign.candidates: connection.candidates}
+IMITATES: dict[Hypothesis, Hypothesis] = {
+    connection.candidates: switch.candidates,
+    sign.candidates: connection.candidates,
+}
 
 MOST_TRIALS = 40
 RIVAL_SHARE = 0.2  # of the best promise, from which on other hypotheses are tried beside it

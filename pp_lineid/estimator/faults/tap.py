@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_lineid import thresholds
+from pp_lineid.arrays import Array
 from pp_lineid.contracts import Proposal
 from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.model.problem import Role
@@ -66,9 +67,15 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
     n_meters = np.bincount([level_of[c] for c in real], minlength=level.max() + 1)
     # A fixed error of the meters on either side looks just the same, so their class is always allowed for.
     of_meters = np.median(problem.class_std[list(level_of)]) ** 2 / np.maximum(n_meters, 1)
-    gain_at = [
-        np.median([fit.gains[c] for c in real if level_of[c] == n] or [0.0]) for n in range(len(n_meters))
-    ]
+
+    def as_read(x: Array, high: int, low: int) -> float:
+        """A fit may share a difference between the ratio and the meters in any way. This undoes it."""
+        gains = x[fit.model.blocks.gains]
+        of_high, of_low = (
+            np.median([gains[c] for c in real if level_of[c] == n] or [0.0]) for n in (high, low)
+        )
+        return float((1 - of_high) / (1 - of_low))
+
     taps = {problem.sources[c].owner: c for c in np.flatnonzero(problem.role == Role.TAP).tolist()}
     for branch in np.flatnonzero(branches.is_transformer).tolist():
         owner, (high, low) = (
@@ -76,17 +83,20 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
             level[branches.ends[branch]],
         )
         meter_std, unread = np.sqrt(of_meters[high] + of_meters[low]), -1 if n_meters[high] else int(high)
-        # The fit may share the difference between the ratio and the meters in any way. Read as it was read.
-        as_read = (1 - gain_at[high]) / (1 - gain_at[low])
         if (c := taps.pop(owner, None)) is None:
             if n_meters[low] and unread >= 0:  # it stands in for the supply's voltage
                 yield Seen(*owner, 0.0, meter_std, level=unread)
         elif fit.noise.is_moving[c]:
             error, movement, since = _latest(fit, c - problem.n_outputs)
-            yield Seen(*owner, (1 + error) * as_read - 1, meter_std, movement, since, unread)
+            yield Seen(
+                *owner, (1 + error) * as_read(fit.sums.at, high, low) - 1, meter_std, movement, since, unread
+            )
         else:
             yield Seen(
-                *owner, (1 - fit.gains[c]) * as_read - 1, max(meter_std, std[c] * (unread < 0)), level=unread
+                *owner,
+                (1 - fit.gains[c]) * as_read(fit.x, high, low) - 1,
+                max(meter_std, std[c] * (unread < 0)),
+                level=unread,
             )
     for c in level_of.keys() - set(
         real
@@ -104,7 +114,8 @@ def _ratios(fit: Fit) -> Iterator[Seen]:
 
 def _latest(fit: Fit, position: int) -> tuple[float, float, object]:
     """Its error, its movement, and the time of its one move, after which it counts as it was at the end."""
-    is_seen = fit.sums.sees(fit.noise)[:, position]
+    variance = fit.sums.input_variance[:, position]
+    is_seen = fit.sums.sees(fit.noise)[:, position] & (variance <= 10 * np.nanmedian(variance))  # not at gaps
     if is_seen.sum() < 2:
         return 0.0, 0.0, None
     time, ratio = fit.problem.readings.time[is_seen], fit.states.inputs[is_seen, position]

@@ -31,7 +31,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
         return
     if survey.problem.guessed_share > thresholds.MOSTLY_GUESSED:
         return
-    variance, n_powers = survey.surprise.var(axis=0), np.count_nonzero(survey.problem.is_power)
+    variance, n_powers = survey.surprise.var(axis=0), int(survey.problem.is_power.sum())
     is_short = (
         len(survey.case.readings) < min(STEPS_A_POWER * n_powers, MOST_STEPS)
         and survey.fit.parameters.n_groups <= MOST_SECTIONS
