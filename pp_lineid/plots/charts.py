@@ -17,6 +17,7 @@ from pp_lineid.plots.common import (
     WEAK,
     axes_or_new,
     labels,
+    move_apart,
     say_instead,
 )
 from pp_lineid.results.result import Result
@@ -87,6 +88,7 @@ def _compare(table: pd.DataFrame, part: str, what: str, ax: Axes | None) -> Axes
     else:
         _against_record(ax, points)
         ax.set(ylim=limits, xlabel=f"Recorded {quantity}", ylabel=f"Estimated ({unit})")
+        _mark_suspects(ax, points)
     _finish(ax)
     return ax
 
@@ -109,9 +111,16 @@ def _against_record(ax: Axes, points: pd.DataFrame) -> None:
         ax.errorbar(
             these.recorded, these.new, these.half, fmt="o", ms=3, lw=0.7, label=status, **STYLES[status]
         )
-    for point in points[points.mark != ""].itertuples():
-        place = (point.recorded, point.new)
-        ax.annotate(point.mark, place, (5, 0), textcoords="offset points", color=SUSPECT, fontsize="small")
+
+
+def _mark_suspects(ax: Axes, points: pd.DataFrame) -> None:
+    style: dict[str, Any] = {
+        **{"textcoords": "offset points", "color": SUSPECT, "fontsize": "small", "zorder": 4},
+        "bbox": {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+        "arrowprops": {"arrowstyle": "-", "color": SUSPECT, "linewidth": 0.5, "relpos": (0, 0.5)},
+    }
+    marked = points[points.mark != ""].itertuples()
+    move_apart(ax, [ax.annotate(p.mark, (p.recorded, p.new), (14, 4), **style) for p in marked])
 
 
 def plot_residuals(result: Result, ax: Axes | None = None) -> Axes:

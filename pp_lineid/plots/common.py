@@ -2,6 +2,8 @@
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.text import Annotation, Text
+from matplotlib.transforms import Bbox
 
 from pp_lineid.results.views import names
 
@@ -22,6 +24,20 @@ def say_instead(ax: Axes, text: str) -> Axes:
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
     ax.set_axis_off()
     return ax
+
+
+def move_apart(ax: Axes, notes: list[Annotation]) -> None:
+    """Lift each note until it covers none below it. The axes' limits must be final."""
+    ax.apply_aspect()
+    taken: list[Bbox] = []
+    for note in sorted(notes, key=lambda each: each.xy[1]):
+        note.get_window_extent()  # places it
+        box = Text.get_window_extent(note).padded(2)  # without its pointer
+        lift = 0.0
+        while covered := [other.y1 for other in taken if other.overlaps(box.translated(0, lift))]:
+            lift = max(covered) - box.y0 + 1
+        taken.append(box.translated(0, lift))
+        note.xyann = (note.xyann[0], note.xyann[1] + lift * 72 / ax.figure.dpi)
 
 
 def labels(table: pd.DataFrame) -> dict[int, str]:

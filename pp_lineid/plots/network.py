@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.text import Annotation
 
 from pp_lineid.arrays import Array
 from pp_lineid.contracts import POSSIBLE, SURE
-from pp_lineid.plots.common import INK, MOST_MARKED_SUSPECTS, RECORD, SUSPECT, axes_or_new, labels
+from pp_lineid.plots.common import INK, MOST_MARKED_SUSPECTS, RECORD, SUSPECT, axes_or_new, labels, move_apart
 from pp_lineid.plots.layout import Layout, lay_out
 from pp_lineid.results.result import Result
 from pp_lineid.results.views import change_text, changed_lines, suspects
@@ -59,13 +60,14 @@ def draw_network(result: Result, layout: Layout, ax: Axes) -> Axes:
     ):
         x, y = np.reshape([layout.places[bus] for bus in buses], (-1, 2)).T
         keys += ax.plot(x, y, marker, color=INK, markersize=size, label=name, zorder=3)
-    _label_lines(ax, result, layout)
+    with_pointers = _label_lines(ax, result, layout)
     keys += _draw_proposals(ax, result, layout)
     if layout.is_map:
         ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.04, 0.06)
     ax.autoscale_view()
     ax.set_axis_off()
+    move_apart(ax, with_pointers)
     ax.legend(
         handles=keys,
         loc="upper left",
@@ -147,17 +149,18 @@ def _draw_proposals(ax: Axes, result: Result, layout: Layout) -> list[Line2D]:
     ]
 
 
-def _label_lines(ax: Axes, result: Result, layout: Layout) -> None:
-    """Every line of a small net, and the worst suspects of any."""
+def _label_lines(ax: Axes, result: Result, layout: Layout) -> list[Annotation]:
+    """Every line of a small net, and the worst suspects of any. Returns the labels that may move."""
     worst, label = suspects(result)[:MOST_MARKED_SUSPECTS], labels(result._drawing["line"])
     changed, is_small = changed_lines(result), len(result.lines) <= MOST_LABELS
+    notes = []
     for line in result.lines.index if is_small else worst:
         route = layout.routes[result.lines.index.get_loc(line)]
         is_suspect, text = line in worst, label[line]
         if line in changed.index:
             text += f"\n{change_text(changed.r_recorded_ohm[line], changed.r_ohm[line])}"
         has_pointer = is_suspect and not is_small
-        ax.annotate(
+        note = ax.annotate(
             f"suspect line {text}" if is_suspect else text,
             tuple(route[(len(route) - 1) // 2 :][:2].mean(axis=0)),
             xytext=(6, 34) if has_pointer else (0, 7),
@@ -166,7 +169,11 @@ def _label_lines(ax: Axes, result: Result, layout: Layout) -> None:
             fontsize="small",
             color=SUSPECT if is_suspect else INK,
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
-            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.7} if has_pointer else None,
+            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.7, "relpos": (0, 0)}
+            if has_pointer
+            else None,
             parse_math=False,
             usetex=False,
         )
+        notes += [note] * has_pointer
+    return notes

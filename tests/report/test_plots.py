@@ -1,3 +1,4 @@
+import copy
 import itertools
 import json
 import re
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from pp_lineid import LineIdError, plots
 from pp_lineid.plots.layout import lay_out
@@ -130,3 +132,14 @@ def test_a_map_survives_a_bus_without_a_place(bad):
     assert np.abs(layout.places[0] - layout.places[1]).max() < 0.001
     drawing["bus"].loc[1, "geo"] = None
     assert not lay_out(drawing).is_map
+
+
+@pytest.mark.parametrize("plot", [plots.plot_network, plots.plot_impedances])
+def test_the_labels_of_neighbouring_suspects_do_not_cover_each_other(plot):
+    result = copy.copy(european()[1])
+    near = result.lines.query("status == 'estimated'").drop_duplicates("section").nsmallest(5, "r_ohm").index
+    result.findings = pd.DataFrame({"kind": "suspect_line", "element_type": "line", "element": near})
+    ax = plot(result, Figure((4, 3)).subplots())
+    ax.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert len(boxes) == 5 and not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
