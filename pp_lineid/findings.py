@@ -39,6 +39,10 @@ KINDS = {
         "The net's earlier estimate had under half the intervals",
         "Estimate from the old and the new readings together",
     ),
+    "changed_since": Kind(
+        "A section's impedance differs from the net's last estimate by more than both intervals allow",
+        "Look for a repair, a new cable or a failing joint",
+    ),
     "line_changed": Kind(
         "A section's impedance changed during the period. The estimate is the latest one",
         "Look for a failing joint, or a repair",

@@ -16,7 +16,7 @@ class LineIdResult(Result):
         """A row for each value in which the corrected net differs from the record.
 
         The corrected net has the sure proposals, and the estimated lines unless they were refused. What an
-        earlier estimate wrote is listed too.
+        earlier estimate wrote is listed too, also where this one puts the record's value back.
 
         Returns
         -------
@@ -24,7 +24,9 @@ class LineIdResult(Result):
             `element_type`, `element`, `name`, `origin_id` and `column` say where. `recorded` is the original
             record (NaN if there was none), `previous` the value before this estimate, and `corrected` the new
             one. True and False are 1 and 0. `low` and `high` bound an estimated impedance at 95 %. `written`
-            is False while the value waits for `apply` or `structure=True`.
+            is False while the value waits for `apply` or `structure=True`. `significant` is True for the
+            proposals' edits, where the record lies outside the interval, and where the value has changed
+            since the last estimate.
         """
         return change_table(self)
 

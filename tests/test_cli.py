@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -66,6 +67,31 @@ def test_in_place_and_back(folder, capsys):
     pd.testing.assert_frame_equal(read_net("restored.json").line, recorded, check_exact=True)
     assert run("restore restored.json --in-place") == 0
     assert "no correction" in capsys.readouterr().out and not (folder / "restored.json.bak").exists()
+
+
+def test_paths_findings_line_codes_and_a_doubt_by_line(folder):
+    recorded = read_net("net.json").line.r_ohm_per_km
+    outputs = "-o new.json --paths paths.csv --findings findings.csv --line-codes lines.dss"
+    doubts = "--prior-std 0 --line-prior-std 0=none --line-prior-std 1=0.1"
+    assert run(f"estimate net.json measurements.csv {outputs} {doubts}") == 0
+    lines = read_net("new.json").res_line_params
+    assert lines.status.tolist() == ["estimated", "estimated", "fixed"]
+    assert read_net("new.json").line.r_ohm_per_km[2] == recorded[2]
+    paths = pd.read_csv("paths.csv", index_col="name")
+    assert paths.r_ohm["PM1"] == pytest.approx(GRIDLAB_TRUE_OHM.real.sum(), rel=0.03)
+    assert pd.read_csv("findings.csv").columns.tolist() == ["kind", "element_type", "element", "message"]
+    own, mutual = map(
+        float, re.search(r"rmatrix=\[(\S+) \| (\S+)", (folder / "lines.dss").read_text()).groups()
+    )
+    assert own - mutual == pytest.approx(GRIDLAB_TRUE_OHM[0].real, rel=0.03)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_a_warning_is_a_sentence_with_its_flag(folder, capsys):
+    run("estimate net.json measurements.csv --prior-std 30 -q")
+    error = capsys.readouterr().err
+    assert error.startswith("pp-lineid: Warning: prior_std=30 surely means 30 %")
+    assert "prior_std= is --prior-std" in error and ".py" not in error
 
 
 def test_without_an_output_nothing_is_written(folder, capsys):

@@ -3,8 +3,10 @@
 import argparse
 import logging
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
+from typing import Any
 
 from pp_lineid.cli import cgmes, estimate, fleet, inspect, plan, restore
 from pp_lineid.cli.exit_codes import BAD_INPUT, EXIT_CODES, INTERRUPTED
@@ -29,7 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in ("pandapower", "cim"):
         logging.getLogger(name).setLevel(logging.ERROR)
     try:
-        return arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return arguments.run(arguments)
     except (LineIdError, OSError) as error:
         print(f"pp-lineid: {error}{flags_for(str(error))}", file=sys.stderr)
     except MemoryError:
@@ -38,6 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("pp-lineid: Interrupted. No file is half written.", file=sys.stderr)
         return INTERRUPTED
     return BAD_INPUT
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Without the line of source that Python would quote."""
+    print(f"pp-lineid: Warning: {message}{flags_for(str(message))}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -33,6 +34,13 @@ FLAGS = {
     "columns": "--column HEADER=MEANING",
     "dayfirst": "--dayfirst or --no-dayfirst",
 }
+PHRASES = {
+    "result.findings": "--findings TABLE",
+    "result.proposals": "--proposals TABLE",
+    "result.changes": "--changes TABLE",
+    "export_line_codes": "--line-codes DSS",
+    "max_iterations": "--option max_iterations=N",
+}
 
 
 def flags_for(message: str) -> str:
@@ -41,6 +49,7 @@ def flags_for(message: str) -> str:
         re.findall(rf"\b({'|'.join((*READING, *ESTIMATING, *IMPACT, 'workers', 'impact'))})=", message)
     )
     flags = [f"{name}= is {FLAGS.get(name, '--' + name.replace('_', '-'))}" for name in names]
+    flags += [f"{phrase} is {flag}" for phrase, flag in PHRASES.items() if phrase in message]
     return f"\nOn the command line, {'; '.join(flags)}." if flags else ""
 
 
@@ -87,6 +96,11 @@ def doubt(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number such as 0.3 nor none") from None
 
 
+def doubt_of_lines(text: str) -> dict[int, float]:
+    lines, share = pair(text)
+    return dict.fromkeys(indices(lines), math.inf if (own := doubt(share)) is None else own)
+
+
 def add_net(parser: argparse.ArgumentParser, *, must_save: bool) -> None:
     parser.add_argument("net", type=Path, metavar="NET", help=NET_HELP)
     add = parser.add_mutually_exclusive_group(required=must_save).add_argument
@@ -104,6 +118,9 @@ def add_options(parser: argparse.ArgumentParser, *, with_lines: bool) -> None:
     if with_lines:
         add("--lines", type=indices, metavar="0,4,10-19", help="estimate only these; hold the others")
     add("--prior-std", type=doubt, metavar="SHARE", help="doubt about the record (default 0.3), or none")
+    if with_lines:
+        about = "doubt about these lines; repeat for more"
+        add("--line-prior-std", type=doubt_of_lines, action="append", metavar="4,10-19=SHARE", help=about)
     add("--accuracy-class", type=float, metavar="PERCENT", help="of the meters (default 0.5)")
     add("--structure", action="store_true", help="also write the sure proposals: taps, phases, connections")
     add("--allow-common-factor", action="store_true", help="write even if most lines are off by one factor")

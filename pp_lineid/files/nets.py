@@ -68,6 +68,8 @@ def read_net(path: str | os.PathLike[str]) -> "pandapowerNet":
         )
     if is_cgmes(path):
         return CgmesModel(path).net()
+    if suffix not in NET_SUFFIXES and not path.exists():
+        raise NetError(f"There is no file or folder {path}. Check the path.")
     if suffix not in NET_SUFFIXES:
         raise NetError(
             f"{path} is not a net file: give pandapower's .json or .xlsx, or a folder of CGMES files."

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -35,14 +35,15 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             encoding = "utf-8" if _is_ascii(inert) else "utf-8-sig"
             inert.to_csv(scratch, index=False, encoding=encoding, lineterminator="\r\n")
         elif suffix == ".xlsx":
-            write_sheets({"table": frame}, scratch, index=False)
+            write_sheets({"table": frame}, scratch, index=False, for_people=True)
         else:
             _with_one_type_per_column(frame).to_parquet(scratch, index=False)
 
 
 def line_table(net: "pandapowerNet", lines: pd.DataFrame) -> pd.DataFrame:
-    """A result's `lines` for people: with each line's name, ends and type in front."""
-    about = net.line.reindex(index=lines.index, columns=["name", "from_bus", "to_bus", "std_type"])
+    """A result's `lines` for people: with each line's name, id, ends and type in front."""
+    columns = ["name", *["origin_id"] * ("origin_id" in net.line), "from_bus", "to_bus", "std_type"]
+    about = net.line.reindex(index=lines.index, columns=columns)
     return about.join(lines.drop(columns=about.columns, errors="ignore")).rename_axis("line")
 
 
@@ -67,7 +68,9 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
         ) from error
 
 
-def write_sheets(sheets: Mapping[str, pd.DataFrame], path: Path, *, index: bool) -> None:
+def write_sheets(
+    sheets: Mapping[str, pd.DataFrame], path: Path, *, index: bool, for_people: bool = False
+) -> None:
     """Write a workbook without formulas."""
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
@@ -88,6 +91,16 @@ def write_sheets(sheets: Mapping[str, pd.DataFrame], path: Path, *, index: bool)
                         cell.data_type = "s"
                     elif isinstance(cell.value, int) and abs(cell.value) >= 10**XLSX_MOST_DIGITS:
                         cell.value = str(cell.value)  # as a number, a meter's code would lose its end
+            if for_people:
+                _lay_out(workbook.sheets[name])
+
+
+def _lay_out(sheet: Any) -> None:
+    """A header that stays in view and filters, and columns as wide as their text."""
+    sheet.freeze_panes, sheet.auto_filter.ref = "A2", sheet.dimensions
+    for cells in sheet.iter_cols(max_row=min(sheet.max_row, 200)):
+        longest = max((len(cell.value) for cell in cells if isinstance(cell.value, str)), default=0)
+        sheet.column_dimensions[cells[0].column_letter].width = min(max(longest + 4, 12), 60)
 
 
 def _inert(text: str) -> str:

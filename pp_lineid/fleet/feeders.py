@@ -78,7 +78,11 @@ def _is_named_reading(path: Path) -> bool:
 
 
 def _is_net(path: Path) -> bool:
-    return path.stem.lower() == "net" and path.suffix.lower() in (*NET_SUFFIXES, ".zip")
+    return path.stem.lower() == "net" and path.suffix.lower() in NET_SUFFIXES
+
+
+def _is_cgmes_net(path: Path) -> bool:
+    return path.name.lower() == "net.zip" or (path.name.lower() == "net" and path.is_dir())
 
 
 def _holds_only_results(folder: Path, out: Path, *, may_be_readings: bool) -> bool:
@@ -89,7 +93,9 @@ def _holds_only_results(folder: Path, out: Path, *, may_be_readings: bool) -> bo
         entries = [path for path in _entries(folder) if path.resolve() != out]
     except OSError:
         return False
-    if any(_is_net(path) or path.suffix.lower() == ".json" or _is_named_reading(path) for path in entries):
+    if any(_is_net(path) or _is_cgmes_net(path) or path.suffix.lower() == ".json" for path in entries):
+        return False
+    if any(map(_is_named_reading, entries)):
         return False
     ours = SUMMARIES if (folder / "feeders").is_dir() else ()
     tables = [path for path in entries if holds_readings(path) or path.name.startswith("res_")]
@@ -138,13 +144,16 @@ def _from_subfolder(folder: Path, out: Path, shared_layout: Path | None) -> Feed
         return Feeder(folder.name, None, (), None, f"Cannot read {folder}: {error.strerror}.")
     nets = list(filter(_is_net, entries))
     candidates = nets[:1] or [path for path in entries if path.suffix.lower() == ".json"]
+    if not candidates:
+        nets = list(filter(_is_cgmes_net, entries))
+        candidates = nets[:1]
     if len(candidates) != 1:
         return Feeder(
             folder.name,
             None,
             (),
             None,
-            f"{folder} needs a net.json, a net.xlsx, a net.zip, or just one .json.",
+            f"{folder} needs a net.json, a net.xlsx or just one .json; or CGMES files in net/ or net.zip.",
         )
     results = [p for p in entries if p.is_dir() and _holds_only_results(p, out, may_be_readings=True)]
     others = [path for path in entries if path not in (*nets, *results)]

@@ -66,8 +66,11 @@ class FleetResult:
         )
         reused = f" ({feeders.reused.sum()} from an earlier run)" if feeders.reused.any() else ""
         parts = [f"Feeders: {statuses}{reused}. Results are in {self.out}"]
-        if len(corrected := feeders[feeders.status == "corrected"].head(SHOWN_ROWS)):
-            table = corrected[["error_before_pu", "error_after_pu", "suspect_lines"]].reset_index()
+        if len(worst := feeders[(feeders.status == "corrected") | (feeders.effect_pu > 0)].head(SHOWN_ROWS)):
+            table = worst[["error_before_pu", "error_after_pu", "suspect_lines"]]
+            if worst.effect_pu.notna().any():  # they rank by that too
+                table = table.assign(sure_proposals=worst.sure_proposals, effect_pu=worst.effect_pu.fillna(0))
+            table = table.reset_index()
             parts.append(f"Worst feeders:\n{table.to_string(index=False, float_format='{:.5f}'.format)}")
         if len(lines := self.lines.head(SHOWN_ROWS)):
             table = lines[["feeder", "line", "r_recorded_ohm", "r_ohm", "change_percent"]]

@@ -23,7 +23,7 @@ from pp_lineid.files.tables import line_table, write_table, writing
 from pp_lineid.fleet.feeders import Feeder
 from pp_lineid.fleet.overlap import require_apart
 from pp_lineid.handover.cgmes import NOT_EXPRESSED, write_cgmes
-from pp_lineid.handover.tables import customer_table, work_orders
+from pp_lineid.handover.tables import bus_table, work_orders
 
 RECORD_NAME = "result.json"
 RECORD_VERSION = 1
@@ -34,6 +34,8 @@ OUTPUTS = (
     "proposals.csv",
     "changes.csv",
     "impact.csv",
+    "paths.csv",
+    "linecodes.dss",
     "report.html",
 )
 CGMES_FOLDER = "cgmes"
@@ -98,9 +100,10 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
         "findings.csv": result.findings,
         "proposals.csv": proposals,
         "changes.csv": result.changes,
+        "paths.csv": bus_table(net, result.paths),
     }
     if settings.impact is not None:
-        tables["impact.csv"] = customer_table(net, result.impact(net, **settings.impact))
+        tables["impact.csv"] = bus_table(net, result.impact(net, **settings.impact))
 
     # The record goes first and comes back last, so it never vouches for another run's files.
     (folder / RECORD_NAME).unlink(missing_ok=True)
@@ -112,8 +115,13 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
     if result.written:
         write_net(net, folder / "net.json")
         files.append("net.json")
+    if result._has_written_lines and result.params in ("matrix", "diagonal"):
+        pp_lineid.export_line_codes(net, folder / "linecodes.dss")
+        files.append("linecodes.dss")
+    remark = ""
     if result.written and is_cgmes(feeder.net):
-        write_cgmes(net, feeder.net, folder / CGMES_FOLDER)
+        if count := len(write_cgmes(net, feeder.net, folder / CGMES_FOLDER)):
+            remark = f" CGMES cannot express {count} of the changes: see {CGMES_FOLDER}/{NOT_EXPRESSED}."
         files.append(f"{CGMES_FOLDER}/{NOT_EXPRESSED}")
     if settings.report:
         result.to_html(folder / "report.html")
@@ -121,6 +129,7 @@ def _run(feeder: Feeder, settings: Settings) -> Outcome:
     for stale in set(OUTPUTS) - set(files):
         (folder / stale).unlink(missing_ok=True)
     outcome = _outcome(feeder, result, lines, proposals, time.perf_counter() - started)
+    outcome.feeder["message"] += remark
     record = {"version": RECORD_VERSION, "fingerprint": fingerprint, "files": files, **outcome._asdict()}
     with writing(folder / RECORD_NAME) as scratch:
         scratch.write_text(json.dumps(record, indent=1), encoding="utf-8")

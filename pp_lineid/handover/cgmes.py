@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,6 +14,8 @@ from pp_lineid.files.atomic import replacing
 from pp_lineid.files.cgmes.document import Edit
 from pp_lineid.files.cgmes.model import CgmesModel
 from pp_lineid.files.tables import write_table
+from pp_lineid.grid.edits import EDITED_TABLES, Entry
+from pp_lineid.grid.edits import read_entries as read_edits
 from pp_lineid.grid.from_net import check_net
 from pp_lineid.grid.record import read_entries
 from pp_lineid.handover.changes import COLUMNS, changed_values, labels
@@ -21,6 +24,7 @@ from pp_lineid.handover.statements import Inexpressible, Translator
 
 DIFFERENCES = "differences"
 NOT_EXPRESSED = f"{DIFFERENCES}/not_expressed.csv"
+PHASE_PROPOSALS = {"phase": "It is on phase {}.", "terminal_order": "Its meter's terminals are on phases {}."}
 
 
 def write_cgmes(net: Any, source: str | os.PathLike[str], out: str | os.PathLike[str]) -> pd.DataFrame:
@@ -52,7 +56,8 @@ def write_cgmes(net: Any, source: str | os.PathLike[str], out: str | os.PathLike
     check_net(net)
     require_free_folder(Path(out))
     model, changes = CgmesModel(Path(source)), changed_values(net)
-    translator, left = Translator(net, model, changes), _full_matrices(net)
+    changes = pd.concat([changes, undone]) if len(undone := _back_at_record(net)) else changes
+    translator, left = Translator(net, model, changes), [*_full_matrices(net), *_phases(net)]
     edits: dict[str, dict[tuple[str, str], Edit]] = {}
     for change in changes.itertuples(index=False):
         try:
@@ -63,7 +68,8 @@ def write_cgmes(net: Any, source: str | os.PathLike[str], out: str | os.PathLike
                         edit.description.about, edit.name
                     ] = edit
         except Inexpressible as reason:
-            left.append((*change, str(reason)))
+            if change.recorded != change.corrected:
+                left.append((*change, str(reason)))
     changed = [(each, list(edits[each.name].values())) for each in model.documents if each.name in edits]
     files = model.copies({document.name: document.edited(own) for document, own in changed})
     for number, (document, own) in enumerate(changed):
@@ -79,6 +85,34 @@ def write_cgmes(net: Any, source: str | os.PathLike[str], out: str | os.PathLike
 def require_free_folder(out: Path) -> None:
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise OptionError(f"{out} exists already. Give the CGMES files a new or empty folder.")
+
+
+def _back_at_record(net: Any) -> pd.DataFrame:
+    """Such as a switch that was thrown and thrown back. Last month's corrected files hold its other state."""
+    rows = [
+        (name, element, None, None, column, value, value)
+        for name, element, entry in _structure_entries(net)
+        for column, value in entry["written"].items()
+        if value == entry["recorded"][column] == net[name].at[element, column]
+    ]
+    return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+
+
+def _structure_entries(net: Any) -> Iterator[tuple[str, int, Entry]]:
+    for name in (name for name in EDITED_TABLES if name in net):
+        yield from ((name, element, entry) for element, entry in read_edits(net[name], name).items())
+
+
+def _phases(net: Any) -> list[tuple[Any, ...]]:
+    """A balanced load has no phase, so these proposals changed no value of the net."""
+    rows = []
+    for name, element, entry in _structure_entries(net):
+        for kind, wording in PHASE_PROPOSALS.items():
+            if kind in entry["proposals"] and not any(column.startswith("p_") for column in entry["written"]):
+                about = (labels(net[name], key, [element])[0] for key in ("name", "origin_id"))
+                reason = wording.format(entry["proposals"][kind]) + " CGMES cannot say so. Enter it by hand."
+                rows.append((name, element, *about, kind, None, None, reason))
+    return rows
 
 
 def _full_matrices(net: Any) -> list[tuple[Any, ...]]:

@@ -57,7 +57,7 @@ class Translator:
         if column in ("closed", "in_service"):
             return list(self._state(row, column, bool(change.corrected)))
         if column == "tap_pos":
-            return [self._set(row.get("tapchanger_id"), "TapChanger.step", f"{change.corrected:g}")]
+            return [self._set_number(row.get("tapchanger_id"), "TapChanger.step", change.corrected)]
         if column == "vn_lv_kv":
             return list(self._rating(row.get("PowerTransformerEnd_id_lv"), change.corrected))
         raise Inexpressible("CGMES describes a balanced grid, and has no place for it. Enter it by hand.")
@@ -143,8 +143,18 @@ class Translator:
             raise Inexpressible("The files do not hold its terminal. Move that by hand.")
         return edits
 
+    def _is_cut(self, row: pd.Series) -> bool:
+        cuts = [(row.origin_id, "Switch.open", "true"), (row.origin_id, "Equipment.inService", "false")]
+        cuts += [(own, "ACDCTerminal.connected", "false") for own in row.filter(items=TERMINALS).dropna()]
+        return any(
+            (holder := self._holder(own_id, name)) and holder.statements[name].value.lower() == value
+            for own_id, name, value in cuts
+        )
+
     def _state(self, row: pd.Series, column: str, is_on: bool) -> Iterator[Edit]:
         """One thing is enough to cut a path, and all must be on to make one."""
+        if not is_on and self._is_cut(row):
+            return
         if column == "closed":
             yield self._set(row.origin_id, "Switch.open", str(not is_on).lower())
         if is_on or column == "in_service":

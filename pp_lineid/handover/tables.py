@@ -34,9 +34,9 @@ def work_orders(net: Any, proposals: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(WORK_ORDER_COLUMNS)).astype(WORK_ORDER_COLUMNS)
 
 
-def customer_table(net: Any, impact: pd.DataFrame) -> pd.DataFrame:
-    about = {column: labels(net.bus, column, impact.index) for column in ("name", "origin_id")}
-    named = pd.DataFrame(about, impact.index, dtype=object)
-    table = named.join(impact.drop(columns=list(about), errors="ignore")).rename_axis("bus")
-    table.attrs = impact.attrs
+def bus_table(net: Any, by_bus: pd.DataFrame) -> pd.DataFrame:
+    about = {column: labels(net.bus, column, by_bus.index) for column in ("name", "origin_id")}
+    named = pd.DataFrame(about, by_bus.index, dtype=object)
+    table = named.join(by_bus.drop(columns=list(about), errors="ignore")).rename_axis("bus")
+    table.attrs = by_bus.attrs
     return table

@@ -18,6 +18,7 @@ from pp_lineid.results.correction import IDENTITY, PER_KM, Correction
 from pp_lineid.results.guard import Decision, Wishes, decide
 from pp_lineid.results.impact.copies import contents
 from pp_lineid.results.result import Result
+from pp_lineid.results.since import changed_since
 from pp_lineid.results.suspects import asymmetry_findings, sharper_before, suspect_lines, suspect_neutrals
 from pp_lineid.thresholds import FEWEST_STEPS_FOR_FOLDS
 
@@ -69,6 +70,7 @@ def assemble(
         *suspect_lines(net, line, lines),
         *decision.findings,
         *sharper_before(net, lines),
+        *changed_since(net, lines),
         *findings,
         *estimate.findings,
         *asymmetry_findings(line.index, z_ohm, changed, decision.keeps_sequence_values),

@@ -89,7 +89,7 @@ class Outcome:
 
 
 def judge(outcome: Outcome) -> Verdict:
-    changed = " ".join(filter(None, (_on_lines(outcome), _on_structure(outcome))))
+    changed = " ".join(filter(None, (_on_lines(outcome), _since_last(outcome), _on_structure(outcome))))
     return Verdict(*_heading(outcome), changed, _undetermined(outcome), _error(outcome), _next_steps(outcome))
 
 
@@ -155,6 +155,13 @@ def _on_lines(outcome: Outcome) -> str:
     if outcome.decision.objection:
         text += f" That is against advice, because {outcome.decision.objection}"
     return text
+
+
+def _since_last(outcome: Outcome) -> str:
+    lines = [_named(outcome, "line", line) for line in outcome.found("changed_since").element]
+    if not lines:
+        return ""
+    return f"Since the last estimate, line {listed(lines, 3)} {'have' if lines[1:] else 'has'} changed."
 
 
 def _on_structure(outcome: Outcome) -> str:
@@ -225,6 +232,8 @@ def _next_steps(outcome: Outcome) -> tuple[str, ...]:
         steps.append("Write the lines with result.apply(net).")
     if len(outcome.sure) and not outcome.has_written_structure:
         steps.append("Write the sure proposals with structure=True or --structure.")
+    elif len(outcome.sure):
+        steps.append("Enter the written proposals in the asset data too.")
     if count := len(outcome.possible):
         steps.append(f"Check the {'possible proposal' + 's' * (count > 1)} on site.")
     if count := len(outcome.found(*METER_FAULTS).drop_duplicates(["element_type", "element"])):

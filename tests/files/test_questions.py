@@ -167,8 +167,8 @@ def test_inspect_shows_columns_spans_and_gaps(tmp_path, capsys):
             and "'Colour' set aside: not understood" in shown
         )
         assert (
-            f"Farm {place} voltage {DAY} 00:00 {DAY} 01:45 15 min 6 1, the longest 30 min after {DAY} 00:15"
-            in shown
+            f"Farm {place} voltage, active power {DAY} 00:00 {DAY} 01:45 15 min 6 1, the longest 30 min "
+            f"after {DAY} 00:15" in shown
         )
 
 

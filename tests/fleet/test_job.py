@@ -95,7 +95,9 @@ def test_a_feeder_that_is_now_kept_loses_its_earlier_net(fleet, tmp_path):
     feeder = Feeder("gross", folder / "net.json", (folder / "measurements.csv",), None)
     outcome = run_feeder(feeder, Settings(tmp_path, {}, {"write": False}, False))
     assert (outcome.feeder["status"], outcome.lines) == ("kept", [])
-    assert {path.name for path in results.iterdir()} == {"lines.csv", "findings.csv", "result.json"}
+    assert {path.name for path in results.iterdir()} == {"result.json"} | {
+        f"{name}.csv" for name in ("lines", "findings", "changes", "proposals", "paths")
+    }
 
 
 def test_results_never_replace_a_feeders_own_files(tmp_path):

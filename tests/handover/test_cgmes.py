@@ -15,7 +15,7 @@ from pp_lineid.cli import main
 from pp_lineid.files.cgmes.model import CgmesModel
 from pp_lineid.fleet.feeders import find_feeders
 from pp_lineid.fleet.worker import Settings, run_feeder
-from pp_lineid.grid.edits import Draft, NewLine, SetValue, write_edits
+from pp_lineid.grid.edits import Draft, NewLine, SetValue, note_proposal, write_edits
 from pp_lineid.grid.record import corrected_lines
 from tests.fleet.folders import contents
 from tests.handover.cim import write_model
@@ -105,6 +105,41 @@ def test_what_cgmes_cannot_hold_is_listed(models, tmp_path):
         assert (tmp_path / "out" / path.name).read_bytes() == content
 
 
+def test_the_phase_of_a_balanced_load_is_listed(models, tmp_path):
+    folder, recorded = models["3.0"]
+    draft = Draft(net := copy.deepcopy(recorded))
+    note_proposal(draft, "load", 1, "phase", "b")
+    note_proposal(draft, "load", 2, "terminal_order", "bca")
+    draft.hand_over()
+    left = write_cgmes(net, folder, tmp_path / "out")
+    assert left[["origin_id", "column"]].values.tolist() == [["_C3", "phase"], ["_C4", "terminal_order"]]
+    assert "on phase b." in left.reason[0] and "on phases bca." in left.reason[1]
+
+
+def test_what_is_back_at_its_record_is_put_back_in_last_months_files(models, tmp_path):
+    folder, recorded = models["2.4.15"]
+
+    def state(is_closed, tap):
+        return [SetValue("switch", 0, "closed", is_closed), SetValue("trafo", 0, "tap_pos", tap)]
+
+    write_cgmes(may := corrected(recorded, state(True, 1)), folder, tmp_path / "may")
+    assert b"Switch.open>false<" in (tmp_path / "may" / "village_SSH.xml").read_bytes()
+    for source in (tmp_path / "may", folder):
+        assert write_cgmes(corrected(may, state(False, 0)), source, out := tmp_path / f"{source.name}2").empty
+        assert (out / "village_SSH.xml").read_bytes() == (folder / "village_SSH.xml").read_bytes()
+
+
+def test_a_pattern_needs_no_suffix_and_must_name_one_model(models, tmp_path):
+    folder, recorded = models["2.4.15"]
+    assert read_net(folder / "village_*").line.origin_id.tolist() == recorded.line.origin_id.tolist()
+    for month in ("may", "june"):
+        shutil.copytree(folder, tmp_path / month)
+    with pytest.raises(LineIdError, match=r"several files named village_EQ\.xml"):
+        read_net(tmp_path / "*" / "*.xml")
+    with pytest.raises(LineIdError, match="There is no file or folder"):
+        read_net(tmp_path / "july")
+
+
 @pytest.mark.parametrize("encoding", ["UTF-16", "ISO-8859-1"])
 def test_archives_and_encodings_stay(models, tmp_path, encoding):
     folder, recorded = models["2.4.15"]
@@ -136,14 +171,17 @@ def test_the_command_and_the_fleet_go_from_cgmes_to_cgmes(models, tmp_path, monk
     table = simulate_measurements(truth, 2, accuracy_class=0.05, buses=range(5))
     table.to_parquet("north/readings.parquet")
     assert main(["estimate", str(folder), "north/readings.parquet", "--structure", "-o", "out"]) == 0
-    (feeder,) = find_feeders("north", tmp_path / "results")
+    shutil.copytree(folder, "south/net")
+    shutil.copy("north/readings.parquet", "south")
+    (feeder,), (loose,) = (find_feeders(name, tmp_path / "results") for name in ("north", "south"))
+    run_feeder(loose, Settings(tmp_path / "results", {}, {"structure": True}, False))
     assert (
         run_feeder(feeder, Settings(tmp_path / "results", {}, {"structure": True}, False)).feeder["status"]
         == "corrected"
     )
     assert main(["cgmes", "results/feeders/north/net.json", str(folder), "-o", "again"]) == 0
     shutil.unpack_archive("results/feeders/north/cgmes/net.zip", "fleet")
-    for out in ("out", "again", "fleet"):
+    for out in ("out", "again", "fleet", "results/feeders/south/cgmes"):
         segment = ElementTree.parse(f"{out}/village_EQ.xml").findall("{*}ACLineSegment")[1]
         assert float(segment.findtext("{*}ACLineSegment.r")) == pytest.approx(0.15, rel=0.03)
         assert ElementTree.parse(f"{out}/village_SSH.xml").findtext(".//{*}TapChanger.step") == "1"

@@ -1,5 +1,6 @@
 import copy
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -60,10 +61,33 @@ def test_the_changes_are_what_is_written(case):
     assert line.recorded < line.low < truth.line.r_ohm_per_km[4] < line.high
     assert (line.high - line.low) * net.line.length_km[4] == pytest.approx(3.92 * result.lines.r_std_ohm[4])
 
-    later = estimate_line_params(net, case[2][len(case[2]) // 2 :]).changes
+    significant = changes.query("significant")[["element_type", "element", "column"]]
+    assert significant.values.tolist() == [["line", 4, "r_ohm_per_km"], ["trafo", 0, "tap_pos"]]
+
+    result = estimate_line_params(net, case[2][len(case[2]) // 2 :])
+    assert "Since the last" not in result.verdict
+    later = result.changes
     assert later.written.all()
     pd.testing.assert_series_equal(later.recorded, changes.recorded)
     pd.testing.assert_series_equal(later.previous, changes.corrected, check_names=False)
+
+
+def test_the_next_month_says_what_changed_since_also_back_to_the_record(case):
+    net, june = copy.deepcopy(case[0]), copy.deepcopy(case[0])
+    estimate_line_params(net, case[2], structure=True)
+    june.line.loc[[2, 5], "r_ohm_per_km"] *= 1.5  # line 4 is repaired, and the tap is back
+    meters = smart_meters(june) + channels("v", "bus", [0])
+    readings = add_noise(balanced.simulate_fast(june, make_profiles(june, 96), meters), 0.02)
+    result = estimate_line_params(net, readings, structure=True)
+    since = result.findings.query("kind == 'changed_since'").set_index("element").message
+    assert sorted(since.index) == [4, 5] and "(with line 2)" in since[5]
+    assert "Since the last estimate, line" in result.verdict
+    assert result.changes.query("significant and column == 'r_ohm_per_km'").element.tolist() == [2, 4, 5]
+    new, old = map(float, re.findall(r"([\d.]+) Ω", since[4]))
+    recorded_ohm = june.line.r_ohm_per_km[4] * june.line.length_km[4]
+    assert (new, old) == pytest.approx((recorded_ohm, 1.8 * recorded_ohm), rel=0.1)
+    (tap,) = result.changes.query("element_type == 'trafo'").itertuples()
+    assert (tap.recorded, tap.previous, tap.corrected, tap.written) == (0, -1, 0, True)
 
 
 def test_the_command_writes_structure_and_tables_and_restores(case, tmp_path, monkeypatch, capsys):
@@ -80,7 +104,8 @@ def test_the_command_writes_structure_and_tables_and_restores(case, tmp_path, mo
     tables = ["--changes", "changes.xlsx", "--impact", "impact.csv", "--rise-percent", "2"]
     assert main([*command, "--structure", "--allow-common-factor", *tables]) == 0
     assert read_net("net.json").trafo.tap_pos[0] == -1
-    _, row = openpyxl.load_workbook("changes.xlsx").active.rows
+    _, row = (sheet := openpyxl.load_workbook("changes.xlsx").active).rows
+    assert sheet.freeze_panes == "A2" and sheet.column_dimensions["A"].width > len("element_type")
     assert [(cell.value, cell.data_type) for cell in row[2:4]] == [("=T1", "s"), ("007", "s")]
     impact = pd.read_csv("impact.csv")
     np.testing.assert_allclose(impact.v_max_after_pu - impact.v_max_before_pu, 0.0256, atol=5e-4)
@@ -105,6 +130,7 @@ def test_the_fleet_ranks_by_proposals_and_opens_records_without_them(case, tmp_p
         ("tap", "kept"),
         ("slight", "corrected"),
     ]
+    assert re.search(r"Worst feeders:.*effect_pu\n +gross .*\n +tap .* 1 +0\.02", repr(result), re.DOTALL)
     assert result.proposals[["feeder", "kind", "name"]].values.tolist() == [["tap", "tap", "=T1"]]
     assert result.proposals.effect_pu[0] == pytest.approx(0.025, rel=0.05)
     assert [len(pd.read_csv(folder / f"{name}.csv")) for name in ("changes", "proposals", "impact")] == [

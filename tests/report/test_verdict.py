@@ -60,6 +60,7 @@ def test_a_waiting_proposal_counts_as_error_until_it_is_written():
     assert result._verdict.tone == "doubtful"
     result.apply(net, structure=True)
     assert "1 sure proposal was written" in result.verdict and "further off" not in result.verdict
+    assert "Enter the written proposals in the asset data" in result.verdict
     result.proposals["status"] = "possible"
     assert "1 possible proposal is not proven" in result.verdict and "on site" in result.verdict
 

@@ -23,7 +23,8 @@ NEEDED_PROFILES = {"EQ": ("/EquipmentCore/", "/CoreEquipment"), "SSH": ("/Steady
 
 
 def is_cgmes(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in SUFFIXES
+    is_pattern = "*" in path.name and path.suffix.lower() not in (".json", ".xlsx") and not path.exists()
+    return path.is_dir() or path.suffix.lower() in SUFFIXES or is_pattern
 
 
 class CgmesModel:
@@ -38,6 +39,9 @@ class CgmesModel:
             raise NetError(f"There is no file or folder {source}. Check the path.") from None
         except OSError as error:
             raise NetError(f"Cannot read {error.filename}: {error.strerror}.") from error
+        names = [path.name for path in self.files]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise NetError(f"{source} matches several files named {listed(twice)}. Give one model's files.")
         found = (each for path, content in self.files.items() for each in self._unpack(path.name, content, 0))
         self.documents = [document for document in found if document.header is not None]
         self.version = self._checked_version()
@@ -101,8 +105,8 @@ class CgmesModel:
 
 
 def _converted(paths: list[str], version: str) -> Any:
-    """The two steps of `from_cim`. In 3.0, pandapower 3.5 asks a branch for the `inService` of the SSH profile
-    without having joined it, so that is done here."""
+    """The two steps of `from_cim`. In 3.0, pandapower 3.5 asks a branch for the `inService` of the SSH
+    profile without having joined it, so that is done here."""
     from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict
     from pandapower.converter.cim.cim_classes import CimParser
 

@@ -50,9 +50,12 @@ def inspect_files(source: Any, net: "pandapowerNet | None", layout: Layout) -> I
         lines += [table, *_columns([(repr(part), verdict) for part, verdict in verdicts.items()]), ""]
     if times:
         head = ("meter", "place", "quantity", "from", "until", "step", "times", "gaps")
+        alike = defaultdict(list)
+        for (meter, quantity), own in times.items():
+            alike[meter, _span(own)].append(quantity)
         rows = [
-            (meter, str(reader.places.get(meter, "-")), quantity, *_span(own))
-            for (meter, quantity), own in times.items()
+            (meter, str(reader.places.get(meter, "-")), ", ".join(quantities), *span)
+            for (meter, span), quantities in alike.items()
         ]
         lines += ["Meters", *_columns([head, *rows]), ""]
     remarks = [note for note in notes.sentences() if not note.startswith("Set aside as")]
