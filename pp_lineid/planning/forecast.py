@@ -111,7 +111,10 @@ def _line_table(results: dict[float, LineIdResult], target_percent: float) -> pd
 
 
 def _figures(results: dict[Any, LineIdResult], is_loaded: Any, target_percent: float) -> pd.DataFrame:
-    """`r_error_percent` is that of all lines together. An unseen one counts as wholly unknown at most."""
+    """`r_error_percent` is that of all lines together. An unseen one counts as wholly unknown at most.
+
+    `path_error_percent` is that of R from the supply to the median meter.
+    """
     rows = []
     for result in results.values():
         lines = result.lines[is_loaded]
@@ -120,5 +123,7 @@ def _figures(results: dict[Any, LineIdResult], is_loaded: Any, target_percent: f
         doubt = error.mask(is_unseen, 100 * SIGMAS_95 * lines.r_std_ohm / size_ohm)
         doubt = doubt.mask(lines.status == "fixed", 100 * SIGMAS_95 * DEFAULT_PRIOR_STD).clip(upper=100)
         total = float(np.nansum(doubt * size_ohm) / size_ohm.sum())
-        rows.append((int((lines.status == "estimated").sum()), int((error <= target_percent).sum()), total))
-    return pd.DataFrame(rows, list(results), ["estimated", "within_target", "r_error_percent"])
+        paths = result.paths[result.paths.r_ohm > 0]
+        of_paths = float((100 * SIGMAS_95 * paths.r_std_ohm / paths.r_ohm).median())
+        rows.append((int((error <= target_percent).sum()), total, of_paths))
+    return pd.DataFrame(rows, list(results), ["within_target", "r_error_percent", "path_error_percent"])

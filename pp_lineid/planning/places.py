@@ -12,7 +12,8 @@ from pp_lineid.result import LineIdResult
 
 
 def promising_buses(grid: Grid, result: LineIdResult, metered: list[int], count: int) -> list[int]:
-    """In turn: where most doubtful ohms end, the largest unmetered customers, and the estimator's advice."""
+    """In turn: the customers behind most unseen ohms, the largest unmetered ones, where most doubtful ohms
+    end, and the estimator's advice."""
     read = {grid.node_of_bus[bus] for bus in metered}
     rating = pd.Series(0.0, sorted(grid.node_of_bus))
     customers = [c for c in grid.customers if not c.is_supply and c.bus not in metered]
@@ -26,8 +27,8 @@ def promising_buses(grid: Grid, result: LineIdResult, metered: list[int], count:
     ends = ends[np.repeat(lines.status.isin(("estimated", "weak")).to_numpy(), 2)]
     ends = ends.drop_duplicates(keep=False)  # a node that is twice in a section lies inside it
     at_node = ends.section.map(doubt_ohm).groupby(ends.node).sum()
-    for node, ohm in _unseen_ohm_before(grid, result, [c.bus for c in customers]).items():
-        at_node[node] = at_node.get(node, 0.0) + ohm
+    unseen_ohm = pd.Series(_unseen_ohm_before(grid, result, [c.bus for c in customers]), dtype=float)
+    by_unseen = unseen_ohm[unseen_ohm > 0].sort_values(ascending=False, kind="stable").index.tolist()
     bus_at = grid.bus_of_node | {grid.node_of_bus[customer.bus]: customer.bus for customer in customers}
     by_doubt = [
         bus_at[node]
@@ -36,14 +37,14 @@ def promising_buses(grid: Grid, result: LineIdResult, metered: list[int], count:
     ]
     by_size = rating[rating > 0].sort_values(ascending=False, kind="stable").index.tolist()
     advised = result.findings.element[result.findings.kind == "add_meter"].tolist()
-    in_turn = chain.from_iterable(zip_longest(by_doubt, by_size, advised))
+    in_turn = chain.from_iterable(zip_longest(by_unseen, by_size, by_doubt, advised))
     return [int(bus) for bus in dict.fromkeys(in_turn) if bus in grid.node_of_bus and bus not in metered][
         :count
     ]
 
 
 def _unseen_ohm_before(grid: Grid, result: LineIdResult, buses: list[int]) -> dict[int, float]:
-    """By the node of each bus: the doubt about the unseen lines between it and the nearest that is seen."""
+    """By bus: the doubt about the unseen lines between it and the nearest that is seen."""
     graph, lines = nx.Graph(), result.lines
     is_unseen = ~lines.status.isin(("estimated", "weak")).to_numpy()
     graph.add_nodes_from(range(grid.n_nodes))
@@ -53,4 +54,4 @@ def _unseen_ohm_before(grid: Grid, result: LineIdResult, buses: list[int]) -> di
         )
         graph.add_edge(start, end, weight=ohm)
     distance = nx.multi_source_dijkstra_path_length(graph, set(grid.supply_node.tolist()))
-    return {grid.node_of_bus[bus]: distance[grid.node_of_bus[bus]] for bus in buses}
+    return {bus: distance[grid.node_of_bus[bus]] for bus in buses}

@@ -17,22 +17,27 @@ def summary(net: Any, plan: Plan) -> str:
     counts, last = lines.status.value_counts(), plan.periods.iloc[-1]
     unseen = lines.index[~lines.status.isin(("estimated", "weak"))]
     headers = {
-        "estimated": "lines determined",
-        "within_target": f"R within {target}",
+        "within_target": f"lines within {target}",
         "r_error_percent": "mean error of R",
+        "path_error_percent": "error of supply R",
     }
     parts = [
         f"With meters at {len(plan.metered_buses)} buses, {plan.days:g} days would determine "
         f"{counts.get('estimated', 0)} of {len(lines)} lines, and give the resistance of "
-        f"{last.within_target:.0f} to {target}. {counts.get('weak', 0)} would stay weak."
-        + f" The meters cannot see line {listed(unseen)}."
-        * bool(len(unseen)),
+        f"{last.within_target:.0f} to {target}."
+        + f" {counts.get('weak', 0)} would stay weak." * ("weak" in counts)
+        + f" The meters cannot see line {listed(unseen)}." * bool(len(unseen))
+        + (
+            " The supply impedance, which sets a customer's voltage, would have its resistance known to "
+            f"±{last.path_error_percent:.1f} % at the median meter."
+        )
+        * bool(last.path_error_percent > 0),
         _text(plan.periods.rename(columns=headers).reset_index()),
     ]
     if len(
         seen := lines.drop(unseen).sort_values("r_recorded_ohm", ascending=False).drop_duplicates("section")
     ):
-        shown = seen.head(SHOWN_LINES)
+        shown = seen.sort_values("r_error_percent", kind="stable").head(SHOWN_LINES)
         table = pd.DataFrame(
             {
                 "line": shown.index,
@@ -46,7 +51,9 @@ def summary(net: Any, plan: Plan) -> str:
             }
         )
         which = (
-            "The lines of most resistance (--table writes all)" if len(lines) > len(shown) else "The lines"
+            "The best-known cable runs, each by its main line (--table writes all lines)"
+            if len(lines) > len(shown)
+            else "The lines"
         )
         parts.append(f"{which}:\n{_text(table if table['name'].any() else table.drop(columns='name'))}")
     if len(plan.meters):
