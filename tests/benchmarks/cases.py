@@ -2,8 +2,9 @@
 
 from functools import cache
 
-from tests.benchmarks import contenders, workloads
+from tests.benchmarks import contenders, months, workloads
 from tests.benchmarks.figures import Figure
+from tests.estimator import field
 from tests.truth import nets
 
 EUROPEAN_STEPS = 200
@@ -11,6 +12,30 @@ YEAR_STEPS = 35_040
 MV_BUSES = 102  # the supply, the busbar and 100 metered stations
 LINEAR_GROWTH = 12  # the most that ten times the work may cost
 FLAT_GROWTH = 1.2  # the most that counts as flat memory
+
+
+def clean():
+    """A month of quarter-hour means"""
+    for grid in ("street", "village"):
+        yield _over_load_flow((grid,), months.measure(grid), 2)
+
+
+def hard():
+    """A month with real meters or a wrong structure"""
+    for case in months.HARD_CASES:
+        yield _over_load_flow(case, months.measure(*case), 8)
+    worst = months.measure(*months.WORST_CASE)
+    yield _over_load_flow(months.WORST_CASE, worst, 8)
+    yield _memory(worst.fit, 1)
+
+
+def homes():
+    """200 single-phase homes behind one transformer, a month"""
+    tenth, whole = (
+        contenders.ours_in_the_field(field.scenario(field.feeder(n_homes, 0, 0), days=months.DAYS), 3)
+        for n_homes in (20, 200)
+    )
+    yield _growth("time over that of a tenth of the homes", whole, tenth)
 
 
 def steps():
@@ -48,12 +73,11 @@ def meshed():
 def year():
     """Meshed MV grid, 100 meters, 35,040 steps"""
     net = nets.meshed_mv(MV_BUSES)
-    tenth, whole = (
-        contenders.ours(workloads.wrong_impedances(net, n_steps))
-        for n_steps in (YEAR_STEPS // 10, YEAR_STEPS)
-    )
+    short, long = (workloads.wrong_impedances(net, n_steps) for n_steps in (YEAR_STEPS // 10, YEAR_STEPS))
+    tenth, whole = contenders.ours(short), contenders.ours(long)
     yield _growth("time over that of a tenth of the steps", whole, tenth)
     yield _memory(whole, 2)
+    yield Figure("peak memory from CSV", contenders.peak_from_csv_gb(long), " GB", "under", 2)
 
 
 def large():
@@ -78,7 +102,9 @@ def fleet():
     yield Figure("memory, late over early in the job", measured["memory_growth"], "x", "at most", FLAT_GROWTH)
 
 
-CASES = {case.__name__: case for case in (steps, lengths, matrices, meshed, year, large, fleet)}
+CASES = {
+    case.__name__: case for case in (clean, hard, homes, steps, lengths, matrices, meshed, year, large, fleet)
+}
 
 
 @cache
@@ -89,6 +115,13 @@ def _european_lengths():
 @cache
 def _european_peer():
     return contenders.peer(_european_lengths())
+
+
+def _over_load_flow(case, month, target):
+    name = ", ".join(part for part in case if part not in (None, "means"))
+    source = f"{month.fit.seconds:.3g} s against {month.load_flow_seconds:.3g} s; {_errors(month.fit)}"
+    ratio = month.fit.seconds / month.load_flow_seconds
+    return Figure(f"{name}: time over power-grid-model's", ratio, "x", "at most", target, source)
 
 
 def _speed_up(name, ours, other_seconds, target):

@@ -1,4 +1,4 @@
-"""Run a function in a fresh process with one BLAS thread, and learn that process's peak memory."""
+"""Run a function in a fresh process with one BLAS thread and caps on time and memory, and learn its peak."""
 
 import os
 import pickle
@@ -12,6 +12,7 @@ ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
 TIME_LIMIT_S = 300
+MEMORY_LIMIT_GB = 8
 
 
 def run(function, *arguments, **options):
@@ -59,6 +60,10 @@ def _load(path):
 
 
 def _answer(exchange):
+    if sys.platform == "linux":  # elsewhere there is no such cap, or it is not enforced
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_LIMIT_GB * 10**9,) * 2)
     function, arguments, options = _load(exchange)
     _dump((function(*arguments, **options), _peak_bytes() / 1e9), exchange)
 

@@ -2,8 +2,10 @@
 
 import copy
 import statistics
+import tempfile
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -11,6 +13,7 @@ import pandapower as pp
 import pp_lineid
 from tests.benchmarks import child
 from tests.truth import balanced, nets
+from tests.truth.minutes import PHASE_V
 from tests.truth.profiles import make_profiles
 from tests.truth.readings import add_noise
 
@@ -32,6 +35,20 @@ def ours(workload):
         _time_estimate, workload.recorded_net, workload.readings, workload.params
     )
     return _scored(workload, seconds, peak_gb, net, z_ohm)
+
+
+def ours_in_the_field(world, n_calls):
+    """The best of some calls on a scenario, as for its peer. It is scored with the sure proposals written."""
+    (seconds, net), peak_gb = child.run(_time_in_the_field, world.record, world.table, n_calls)
+    return _checked(Fit(seconds, peak_gb, *(world.error_v(each) / PHASE_V for each in (net, world.record))))
+
+
+def peak_from_csv_gb(workload):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "readings.csv")
+        workload.readings.to_csv(path, index=False)
+        (seconds, net), peak_gb = child.run(_time_in_the_field, workload.recorded_net, path, 1)
+    return _scored(workload, seconds, peak_gb, net).peak_gb
 
 
 def peer(workload):
@@ -59,14 +76,28 @@ def recycled_runpp_seconds(net, n_steps):
 
 
 def _scored(workload, seconds, peak_gb, net, z_ohm=None):
+    errors_pu = workload.voltage_error_pu(net, z_ohm), workload.voltage_error_pu(workload.recorded_net)
+    return _checked(Fit(seconds, peak_gb, *errors_pu))
+
+
+def _checked(fit):
     """A fit that does not beat the record has no time worth showing."""
-    error_pu = workload.voltage_error_pu(net, z_ohm)
-    recorded_error_pu = workload.voltage_error_pu(workload.recorded_net)
-    if not error_pu < recorded_error_pu:
+    if not fit.error_pu < fit.recorded_error_pu:
         raise RuntimeError(
-            f"the fit's voltage error is {error_pu:.2g} pu, the record's {recorded_error_pu:.2g} pu"
+            f"the fit's voltage error is {fit.error_pu:.2g} pu, the record's {fit.recorded_error_pu:.2g} pu"
         )
-    return Fit(seconds, peak_gb, error_pu, recorded_error_pu)
+    return fit
+
+
+def _time_in_the_field(recorded_net, readings, n_calls):
+    _warm_imports()
+    seconds = []
+    for _ in range(n_calls):
+        net = copy.deepcopy(recorded_net)
+        started = time.perf_counter()
+        pp_lineid.estimate_line_params(net, readings, structure=True, progress=False)
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), net
 
 
 def _time_estimate(recorded_net, readings, params):

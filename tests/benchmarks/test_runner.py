@@ -1,5 +1,7 @@
 """The table must show a miss as a miss, and the memory that it shows must be the child's own."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -53,3 +55,9 @@ def test_peak_memory_counts_what_the_child_freed_and_nothing_of_the_parent():
 def test_a_childs_error_reaches_the_parent():
     with pytest.raises(ChildProcessError, match="ValueError: invalid literal"):
         child.run(int, "many")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_a_child_that_wants_too_much_memory_fails_alone():
+    with pytest.raises(ChildProcessError, match="MemoryError"):
+        child.run(bytes, (child.MEMORY_LIMIT_GB + 1) * 10**9)

@@ -98,9 +98,8 @@ class World:
 
 
 @cache
-def _grid(name, seed):
+def feeder(n_homes, n_three_phase, seed):
     """With taps, and a ring that is open at a link box. Every main cable has a switch."""
-    n_homes, n_three_phase = GRIDS[name]
     net = nets.unbalanced_feeder(n_homes, seed, n_three_phase=n_three_phase)
     net.line[["c_nf_per_km", "c0_nf_per_km"]] = 0.0
     net.asymmetric_load[POWERS] = 0.003 * (net.asymmetric_load[POWERS] > 0)
@@ -124,8 +123,8 @@ def _grid(name, seed):
 
 
 def new_world(grid, seed):
-    """Its record has wrong impedances, and nothing else."""
-    true_net = copy.deepcopy(_grid(grid, seed))
+    """On a net, or on one of `GRIDS`. Its record has wrong impedances, and nothing else."""
+    true_net = copy.deepcopy(feeder(*GRIDS[grid], seed) if isinstance(grid, str) else grid)
     record, ports = nets.with_wrong_impedances(true_net, "sequence", seed=seed), minutes.ports_of(true_net)
     return World(np.random.default_rng(seed), true_net, record, ports, ports.phase.copy())
 
