@@ -116,7 +116,7 @@ def _changed_meters(old: Fit, new: Fit) -> dict[Channel, float]:
         (old, before),
     ):  # of each against the mean of all, which no reading shows
         scale = fit.prior.std[unknowns]
-        covariance = fit.share_left[np.ix_(unknowns, unknowns)] * scale * scale[:, None]
+        covariance = fit.covariance.matrix[np.ix_(unknowns, unknowns)] * scale * scale[:, None]
         variance += covariance.diagonal() - 2 * covariance.mean(axis=0) + covariance.mean()
     is_clear = np.abs(jump) > np.maximum(
         thresholds.CHANGE_SIGMAS * np.sqrt(variance.clip(0)), thresholds.LEAST_METER_CHANGE_PU

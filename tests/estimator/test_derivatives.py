@@ -67,7 +67,7 @@ def test_the_jacobian_matches_finite_differences(build, params):
     states.inputs, vars(problem)["least_noise_pu"] = inputs, 0.0  # the load flow is solved to a share of it
     found = measure(states, objective.noise, network, x[n:], steps, is_shared=False)
     derivatives = objective.jacobian(network, found, inputs, x[n:])
-    whitened, gradient = derivatives.rows()[:, :n], derivatives.gradient(found.whitened)
+    whitened, gradient = derivatives.rows()[:, :n], derivatives.gradient(found.whitened, found.score)
     np.testing.assert_allclose(gradient[:n], found.whitened.ravel() @ whitened, atol=1e-5)
     by_weight = np.linalg.solve(found.weighting.whitener, whitened.reshape(4, -1, n))
     for _ in range(3):
@@ -98,7 +98,9 @@ def test_the_gram_products_equal_the_jacobians_own(build, params):
     assert len(removed)
     np.testing.assert_allclose(normal / scale, (whole - removed.T @ removed) / scale, atol=1e-7)
     np.testing.assert_allclose(
-        derivatives.gradient(found.whitened), np.einsum("tmu,tm->u", rows, found.whitened), atol=1e-5
+        derivatives.gradient(found.whitened, found.score),
+        np.einsum("tmu,tm->u", rows, found.whitened),
+        atol=1e-5,
     )
 
 

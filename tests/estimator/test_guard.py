@@ -7,7 +7,7 @@ import pytest
 
 from pp_lineid import LineIdWarning, estimate_line_params
 from pp_lineid.estimator.calibration.gains import loose_gain_prior
-from pp_lineid.estimator.solver.misfit import Outliers
+from pp_lineid.estimator.solver.outliers import Outliers
 from pp_lineid.estimator.solver.posterior import Prior
 from pp_lineid.estimator.solver.solve import Goal, Stop, first_pass, solve
 from pp_lineid.estimator.solver.states import States

@@ -39,7 +39,7 @@ def best_extra_meter(fit: Fit, weak_groups: Array) -> list[Finding]:
         * len(steps)
         / len(problem.value)
     )
-    left = fit.share_left[weights.ravel()][:, weights.ravel()]
+    left = fit.covariance.matrix[weights.ravel()][:, weights.ravel()]
     seen = (jacobian.reshape(-1, len(left)) @ left).reshape(jacobian.shape)
     innovation = seen @ jacobian.swapaxes(1, 2)
     innovation += (noise + 1e-12 * innovation.max()) * np.eye(jacobian.shape[1])

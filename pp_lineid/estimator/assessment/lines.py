@@ -16,7 +16,7 @@ from pp_lineid.estimator.solver.posterior import holding
 def statuses(fit: Fit) -> Array:
     """By section."""
     parameters = fit.parameters
-    left, std = parameters.by_group(fit.share_left.diagonal()), parameters.by_group(fit.prior.std)
+    left, std = parameters.by_group(fit.covariance.share_left), parameters.by_group(fit.prior.std)
     # A limit moves a line that the data do not.
     is_unseen = (left.min(axis=1, initial=1.0) > thresholds.UNOBSERVABLE_SHARE) & (fit.model.limits is None)
     is_known = (left < thresholds.WEAK_SHARE) & (left * std**2 < thresholds.USEFUL_STD**2)
@@ -30,7 +30,7 @@ def with_unseen_lines_held(fit: Fit) -> Fit:
     if not len(held):
         return fit
     return replace(
-        fit, x=holding(held, fit.share_left, fit.prior, fit.x), prior=fit.prior.with_std(held, 0.0)
+        fit, x=holding(held, fit.covariance.matrix, fit.prior, fit.x), prior=fit.prior.with_std(held, 0.0)
     )
 
 
@@ -65,7 +65,7 @@ def _roots(fit: Fit) -> tuple[sparse.csr_array, sparse.csr_array]:
     for part, own in ((np.real, 0), (np.imag, min(1, parameters.n_factors - 1))):
         if own or not roots:
             weights = np.arange(parameters.n_groups) * parameters.per_group + own
-            values, vectors = np.linalg.eigh(fit.share_left[np.ix_(weights, weights)])
+            values, vectors = np.linalg.eigh(fit.covariance.matrix[np.ix_(weights, weights)])
             root = fit.prior.scale(fit.x)[weights, None] * vectors * np.sqrt(np.maximum(values, 0))
         ohm = part(positive_sequence(parameters.basis_ohm[lines, own]))
         to_lines = sparse.csr_array(

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.calibration.fit import Fit
-from pp_lineid.estimator.solver.misfit import Outliers
+from pp_lineid.estimator.solver.outliers import Outliers
 from pp_lineid.estimator.solver.posterior import most_probable
 from pp_lineid.estimator.solver.solve import first_pass
 from pp_lineid.estimator.solver.states import States

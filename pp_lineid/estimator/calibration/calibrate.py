@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_lineid.arrays import Array
 from pp_lineid.estimator.calibration.caution import cautious
 from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.calibration.gains import GainPrior, learn_gain_prior, loose_gain_prior
@@ -17,9 +16,9 @@ from pp_lineid.estimator.calibration.scatter import lasting_steps, overdispersio
 from pp_lineid.estimator.calibration.warm_start import carried_over
 from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.unknowns import Model
-from pp_lineid.estimator.solver.misfit import Outliers
 from pp_lineid.estimator.solver.normal import Objective
-from pp_lineid.estimator.solver.posterior import Prior, Quadratic, covariance
+from pp_lineid.estimator.solver.outliers import Outliers
+from pp_lineid.estimator.solver.posterior import Covariance, Prior, Quadratic
 from pp_lineid.estimator.solver.solve import Goal, Stop, first_pass, solve
 from pp_lineid.estimator.solver.states import States
 from pp_lineid.estimator.solver.steps import make_batches, may_share
@@ -54,7 +53,7 @@ def calibrate(model: Model, settings: Settings, earlier: Fit, past: Quadratic | 
 
 
 class _Calibration:
-    share_left: Array
+    covariance: Covariance
 
     def __init__(
         self, model: Model, settings: Settings, earlier: Fit | None, past: Quadratic | None, is_rough: bool
@@ -138,7 +137,7 @@ class _Calibration:
         before = self.sums
         self._solve(Goal(self.fit().n_fitted, self.last_size), self.passes_left)
         if self.sums.normal is not before.normal:
-            self.share_left = covariance(self.objective.quadratic(self.sums).normal, self.prior, self.x)
+            self.covariance = Covariance(self.objective.quadratic(self.sums).normal, self.prior, self.x)
 
     def fit(self) -> Fit:
         return Fit(
@@ -148,7 +147,7 @@ class _Calibration:
             self.prior,
             self.gain_prior,
             self.x,
-            self.share_left,
+            self.covariance,
             self.stop,
             self.passes,
             self.last_size,
@@ -198,7 +197,7 @@ class _Calibration:
         if self.is_rough:
             quadratic = replace(self.objective, caution=1.0).quadratic(self.sums)
             prior, least = self._prior_with(self.gain_prior), max(self.objective.caution / 64, 1.0)
-            caution, self.prior, self.x, self.share_left = cautious(
+            caution, self.prior, self.x, self.covariance = cautious(
                 quadratic, prior, self.x, self.model, least
             )
             self.objective = replace(self.objective, caution=caution)
@@ -206,7 +205,7 @@ class _Calibration:
         quadratic = self.objective.quadratic(self.sums)
         self.gain_prior = learn_gain_prior(self.model, quadratic, self.prior)
         prior = self._prior_with(self.gain_prior)
-        self.prior, self.x, self.share_left = allow_gross_errors(quadratic, prior, self.x, self.model)
+        self.prior, self.x, self.covariance = allow_gross_errors(quadratic, prior, self.x, self.model)
 
     def _learn_noise(self) -> bool:
         """Says whether it changed."""

@@ -11,14 +11,14 @@ from pp_lineid.arrays import Array
 from pp_lineid.estimator.calibration.gross import allow_gross_errors
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.estimator.model.unknowns import Model
-from pp_lineid.estimator.solver.posterior import Prior, Quadratic, covariance, most_probable
+from pp_lineid.estimator.solver.posterior import Covariance, Prior, Quadratic, most_probable
 
 STEP, MOST_STEPS = 8.0, 8
 
 
 def cautious(
     quadratic: Quadratic, prior: Prior, start: Array, model: Model, least: float
-) -> tuple[float, Prior, Array, Array]:
+) -> tuple[float, Prior, Array, Covariance]:
     """By how much to weight the readings down, from `least` on, and what `allow_gross_errors` returns."""
     found = allow_gross_errors(quadratic.tempered(least), prior, start, model, thresholds.MOST_FAR_LINES)
     if not _is_wild(found[1], found[0], model):
@@ -28,7 +28,7 @@ def cautious(
         x = most_probable(quadratic.tempered(caution), prior, prior.centre, model.limits)
         if not _is_wild(x, prior, model):
             break
-    return float(caution), prior, x, covariance(quadratic.normal / caution, prior, x)
+    return float(caution), prior, x, Covariance(quadratic.normal / caution, prior, x)
 
 
 def _is_wild(x: Array, prior: Prior, model: Model) -> bool:

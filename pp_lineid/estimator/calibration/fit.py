@@ -12,7 +12,7 @@ from pp_lineid.estimator.model.parameters import Parameters
 from pp_lineid.estimator.model.problem import Problem
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.normal import Objective, Sums
-from pp_lineid.estimator.solver.posterior import Prior, Quadratic
+from pp_lineid.estimator.solver.posterior import Covariance, Prior, Quadratic
 from pp_lineid.estimator.solver.solve import Stop
 from pp_lineid.estimator.solver.states import States
 
@@ -25,7 +25,7 @@ class Fit:
     prior: Prior
     gain_prior: GainPrior
     x: Array
-    share_left: Array  # the covariance, in units of the prior's deviations
+    covariance: Covariance
     stop: Stop
     passes: int
     last_size: float  # of the step that led to the last pass
@@ -60,12 +60,12 @@ class Fit:
 
     @cached_property
     def std(self) -> Array:
-        return np.sqrt(self.share_left.diagonal()) * self.prior.scale(self.x)
+        return np.sqrt(self.covariance.share_left) * self.prior.scale(self.x)
 
     @property
     def n_fitted(self) -> float:
         """How many unknowns the readings determine."""
-        return float(np.sum(1 - self.share_left.diagonal()[self.prior.std > 0]))
+        return float(np.sum(1 - self.covariance.share_left[self.prior.std > 0]))
 
     @property
     def z_ohm(self) -> Array:

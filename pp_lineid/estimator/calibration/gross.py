@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.unknowns import Model
-from pp_lineid.estimator.solver.posterior import Prior, Quadratic, covariance, most_probable
+from pp_lineid.estimator.solver.posterior import Covariance, Prior, Quadratic, most_probable
 from pp_lineid.thresholds import GROSS_FACTORS, GROSS_NEUTRAL_FACTORS, GROSS_ODDS, MOSTLY_GUESSED
 
 GROSS_STD, GROSS_NEUTRAL_STD = 1.5, 3.0  # of the log factor, once a line is known to be grossly wrong
@@ -17,10 +17,10 @@ R0 = 2  # among the four factors of a section
 
 def allow_gross_errors(
     quadratic: Quadratic, prior: Prior, start: Array, model: Model, most: int = MOST_GROSS_LINES
-) -> tuple[Prior, Array, Array]:
+) -> tuple[Prior, Array, Covariance]:
     """Widen the prior of the likeliest gross line, solve again, and go on while there is one.
 
-    Returns the prior, the unknowns and their scaled covariance.
+    Returns the prior, the unknowns and their covariance.
     """
     parameters, x = model.parameters, start
     leading = np.arange(parameters.n_groups) * parameters.per_group
@@ -29,10 +29,10 @@ def allow_gross_errors(
         kinds.append((leading + R0, np.arange(1), GROSS_NEUTRAL_FACTORS, GROSS_NEUTRAL_STD))
     for attempt in range(most + 1):
         x = most_probable(quadratic, prior, x, model.limits)
-        left, best_odds, widened = covariance(quadratic.normal, prior, x), np.log(GROSS_ODDS), None
+        left, best_odds, widened = Covariance(quadratic.normal, prior, x), np.log(GROSS_ODDS), None
         for weights, together, factors, std in kinds:
             narrow = weights[(prior.std[weights] > 0) & (prior.std[weights] < std / 2)]
-            odds = _log_odds(x[narrow], prior.std[narrow], left.diagonal()[narrow], factors)
+            odds = _log_odds(x[narrow], prior.std[narrow], left.share_left[narrow], factors)
             if odds.max(initial=-np.inf) > best_odds:
                 best_odds, own = odds.max(), narrow[odds.argmax()] + together
                 widened = prior.with_std(own, np.maximum(prior.std[own], std))

@@ -18,12 +18,12 @@ STRETCHES = 24
 def overdispersion(fit: Fit) -> float:
     sums, scale = fit.sums, fit.prior.scale(fit.x)
     n_folds, own = len(sums.normal), sums.quadratic.normal * scale * scale[:, None]
-    expected = float(np.sum(own * fit.share_left)) * (1 - 1 / n_folds)
+    expected = float(np.sum(own * fit.covariance.matrix)) * (1 - 1 / n_folds)
     if (degrees := n_folds * expected / fit.noise.overdispersion) < thresholds.FEWEST_DEGREES_FOR_NOISE:
         return 1.0
     gradient = scale * (sums.gradient - [normal @ (fit.x - sums.at) for normal in sums.normal])
     gradient -= gradient.mean(axis=0)
-    ratio = float(np.sum(gradient @ fit.share_left * gradient)) / expected
+    ratio = float(np.sum(gradient @ fit.covariance.matrix * gradient)) / expected
     return ratio if ratio > 1 + thresholds.SCATTER_SIGMAS * np.sqrt(2 / degrees) else 1.0
 
 

@@ -4,8 +4,10 @@ Each such grid changes the sensitivity of many meters at once, so it is weighed 
 sample under that sensitivity. That takes a little time, and is spent only while the misfit follows the load.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,9 +15,9 @@ from pp_lineid import thresholds
 from pp_lineid.arrays import Array
 from pp_lineid.contracts import Proposal
 from pp_lineid.errors import LineIdError, listed
-from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Subject, changed
+from pp_lineid.estimator.faults.claims import Candidate, Case, Claim, Subject
 from pp_lineid.estimator.faults.rings import Throw, throws
-from pp_lineid.estimator.faults.survey import Survey, at_steps
+from pp_lineid.estimator.faults.survey import Survey
 from pp_lineid.estimator.model.network import Impedances, Network
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.estimator.model.wiring import wire
@@ -67,11 +69,10 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     if not (is_open := share > thresholds.SWITCH_SHARE or is_bent) and not is_claimed:
         return
     subjects = {subject for subject in survey.explanation if subject[0] == KIND}
-    offers = [_candidate(survey, throw) for throw in options]
-    offers = offers if is_open else [each for each in offers if each.subjects & subjects]
-    present, half = _log_scatter(survey, []), survey.weight * len(survey.steps) / 2
+    options = [each for each in options if is_open or _candidate(survey, each).subjects & subjects]
+    present, half = _log_scatter(survey, ()), survey.weight * len(survey.steps) / 2
     ranked = sorted(
-        ((present - _log_scatter(survey, [each]), n) for n, each in enumerate(offers)), reverse=True
+        ((present - _log_scatter(survey, throw.switches), n) for n, throw in enumerate(options)), reverse=True
     )
     for gain, n in ranked[:2]:
         # Lines that are off their record blur the ranking, so a misfit earns the best a refit in any case.
@@ -80,7 +81,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
             if is_open and gain > -thresholds.SWITCH_BLUR / (1.01 - min(share, 1))
             else -np.inf
         )
-        yield offers[n]._replace(evidence=half * max(gain, of_misfit))
+        yield _candidate(survey, options[n])._replace(evidence=half * max(gain, of_misfit))
 
 
 def _candidate(survey: Survey, throw: Throw) -> Candidate:
@@ -94,16 +95,16 @@ def _candidate(survey: Survey, throw: Throw) -> Candidate:
     return Candidate(tuple(changes), 0.0, cost, is_alone=True, is_rough=True)
 
 
-def _log_scatter(survey: Survey, changes: list[Candidate]) -> float:
+def _log_scatter(survey: Survey, thrown: Iterable[Switch]) -> float:
     """The cost of a step, doubled, in a linear model of that grid with the recorded lines."""
     steps = survey.residuals.steps[:: len(survey.steps) // ENOUGH_STEPS + 1]
     problem, m = survey.problem, survey.problem.n_outputs
     inputs = survey.fit.states.inputs[steps] + survey.fit.sums.error[steps, m:]
     try:
-        case = survey.inquiry.case(changed(survey.explanation, changes))
-        one_step = at_steps(case, survey.steps).readings.at_steps(slice(1))
-        other = wire(case.grid, replace(one_step, value=np.ones_like(one_step.value)))
-        network = Network(other, Impedances(case.grid.lines.z_ohm))
+        grid = reduce(with_switch_thrown, sorted(thrown, key=attrgetter("is_closed")), survey.case.grid)
+        one_step = survey.sample.readings.at_steps(slice(1))
+        other = wire(grid, replace(one_step, value=np.ones_like(one_step.value)))
+        network = Network(other, Impedances(grid.lines.z_ohm))
     except LineIdError:
         return np.inf
     position = {name: n for n, name in enumerate(problem.names[m:])}

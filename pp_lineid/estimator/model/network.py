@@ -16,6 +16,7 @@ from pp_lineid.estimator.model.circuit import Circuit
 from pp_lineid.estimator.model.problem import Problem, Role
 
 FAR_FROM_IDLE_PU = 0.2
+SINGLE_PRECISION_PU = 3e-8  # to which single precision gives the drop of a voltage
 
 
 class Impedances(NamedTuple):
@@ -88,8 +89,11 @@ class Network:
     def sources(self, setpoint: Array, sensed: Array) -> Array:
         loads, taps = self._port_ranges()
         source = setpoint.copy()
-        source[:, loads] /= sensed[:, loads]
-        np.conjugate(source[:, loads], out=source[:, loads])
+        # Division takes five times as long as these products.
+        voltage, drawn = sensed[:, loads], source[:, loads]
+        np.conjugate(drawn, out=drawn)
+        drawn *= voltage
+        drawn *= 1 / (voltage.real**2 + voltage.imag**2)
         source[:, taps] *= sensed[:, taps]
         return source
 
@@ -105,19 +109,9 @@ class Network:
             first = self._as_admittances(setpoint, no_load) if start is None else start.copy()
             source, converged = self._newton(setpoint, first, tolerance_pu)
             return Flow(setpoint, source, source @ self.probe_per_source.T), converged
-        sensed = no_load if start is None else start @ self.sensed_per_source.T
-        change = last = np.inf
         with np.errstate(all="ignore"):
-            for _ in range(40):
-                source = self.sources(setpoint, sensed)
-                previous, sensed = sensed, source @ self.sensed_per_source.T
-                moved = np.abs((previous - sensed).view(float)).max(axis=1)
-                last, change = change, moved.max()
-                # The error left is about the next change, which shrinks by the same ratio each time.
-                rest = min(1.0, 2 * change / last) if np.isfinite(last) else 1.0
-                if not change * rest > tolerance_pu:
-                    break
-            converged = moved * rest <= tolerance_pu
+            source, drop, converged = self._fixed_point(setpoint, no_load, start, tolerance_pu)
+            sensed = no_load + drop
             if not converged.all():
                 hard = np.flatnonzero(~converged)
                 source[hard], converged[hard] = self._newton(
@@ -127,6 +121,35 @@ class Network:
         probe = np.empty((len(source), len(self.probe_per_source)), complex)
         probe[:, self.ports.sense], probe[:, self._unsensed] = sensed, source @ self._unsensed_per_source.T
         return Flow(setpoint, source, probe), converged
+
+    def _fixed_point(
+        self, setpoint: Array, no_load: Array, start: Array | None, tolerance_pu: float
+    ) -> tuple[Array, Array, Array]:
+        """The sources, what loads and taps add to the sensed voltages, and whether each step converged.
+
+        That drop is small, so single precision mostly serves for it, at twice the speed.
+        """
+        driven = slice(self.ports.n_loads + self.ports.n_taps)
+        kind = np.complex64 if tolerance_pu > SINGLE_PRECISION_PU else complex
+        wanted, idle = setpoint[:, driven].astype(kind), no_load.astype(kind)
+        per_source = self.sensed_per_source[:, driven].T.astype(kind)
+        drop = np.zeros_like(idle) if start is None else start[:, driven].astype(kind) @ per_source
+        change = last = np.inf
+        for _ in range(40):
+            drawn = self.sources(wanted, idle + drop)
+            moved, drop = drop, drawn @ per_source
+            moved -= drop
+            moved = np.abs(moved.view(moved.real.dtype))
+            last, change = change, moved.max()
+            # The error left is about the next change, which shrinks by the same ratio each time.
+            rest = min(1.0, 2 * change / last) if np.isfinite(last) else 1.0
+            if change * rest <= tolerance_pu:
+                return np.hstack([drawn, setpoint[:, driven.stop :]]), drop, np.ones(len(drop), bool)
+            if not np.isfinite(change):
+                break
+        if kind is not complex:
+            return self._fixed_point(setpoint, no_load, start, SINGLE_PRECISION_PU)
+        return np.hstack([drawn, setpoint[:, driven.stop :]]), drop, moved.max(axis=1) * rest <= tolerance_pu
 
     def _as_admittances(self, setpoint: Array, no_load: Array) -> Array:
         """The sources if each load were the admittance that it has at 1 pu. That is near the solution."""

@@ -32,11 +32,10 @@ class Jacobian:
         self.i, self.j = site * k + i, site * k + j
         self.entries = (entries if is_used.all() else entries[:, np.repeat(is_used.ravel(), 2)]).tocsr()
 
-    def gradient(self, whitened: Array, steps: slice = EVERY_STEP) -> Array:
-        points = self._points(steps)
-        pulled = times(whitened[steps], self.response[points].view(float)).view(complex)
+    def gradient(self, whitened: Array, score: Array, steps: slice = EVERY_STEP) -> Array:
+        pulled = times(whitened[steps], self.response[self._points(steps)].view(float)).view(complex)
         terms = np.einsum("te,te->e", pulled[:, self.i], self.flow[steps, self.j])
-        gains = np.einsum("tc,tc->c", times(whitened[steps], self.weighting.mixing[points]), self.size[steps])
+        gains = np.einsum("tc,tc->c", score[steps], self.size[steps])
         return np.concatenate([self.entries @ terms.view(float), gains])
 
     def rows(self, steps: slice = EVERY_STEP) -> Array:

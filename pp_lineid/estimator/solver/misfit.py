@@ -1,7 +1,6 @@
 """How far the readings of one block of steps are from the model, once each step's state is fitted."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -10,23 +9,15 @@ from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.network import Flow, Network, Sensitivity
 from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.problem import Role
+from pp_lineid.estimator.solver.outliers import Outliers, leave_out, search_outliers
 from pp_lineid.estimator.solver.states import States
 from pp_lineid.estimator.solver.steps import Batches
 from pp_lineid.estimator.solver.weighting import Weighting, times
-from pp_lineid.thresholds import OUTLIER_SIGMAS, SPIKE_SIGMAS, SPIKE_SIZE
 
 FLOW_TOLERANCE, NOTABLE_LAG = 1e-3, 0.3  # as shares of the least noise
 MOST_CATCH_UPS = 2
-MOST_OUTLIERS_A_STEP = 8
 FARTHEST_PU = 0.35  # that a supply or a tap may stray, at steps whose readings hardly see it
 TRUSTED_SIGMAS = 5.0  # a step that fits worse than this keeps its metered powers as they were read
-
-
-class Outliers(Enum):
-    KNOWN = auto()  # leave out those found before
-    # Far from the solution, a voltage that answers a power too strongly may be a bad line's doing.
-    POWER_SPIKES = auto()
-    ALL = auto()
 
 
 @dataclass
@@ -76,7 +67,8 @@ def measure(
         flow, steps, inputs = flow.at(solved), steps[solved], inputs[solved]
 
     predicted, value, unread = network.predict(flow, inputs), problem.value[steps], problem.unread[steps]
-    misfit = value * np.where(problem.is_additive, 1.0, 1 - gains) - gains * problem.is_additive
+    misfit = value * np.where(problem.is_additive, 1.0, 1 - gains)
+    misfit[:, problem.is_additive] -= gains[problem.is_additive]
     misfit[:, :m] -= predicted
     misfit[:, m:] -= inputs
     misfit[:, noise.is_unknown] = 0.0
@@ -85,22 +77,17 @@ def measure(
     misfit[:, :m][unread[:, :m]] = 0.0
     sensitivity, variance = network.linearise(flow.mean() if is_shared else flow), noise.variance(steps)
 
-    outlier = states.outlier[steps] if search is Outliers.KNOWN else np.zeros(misfit.shape, bool)
-    is_high = (problem.role == Role.POWER) & (np.abs(value) > SPIKE_SIZE * problem.high_value)
-    for attempt in range(MOST_OUTLIERS_A_STEP + 1):
+    if search is Outliers.KNOWN and (outlier := states.outlier[steps]).any():
+        leave_out(problem, value, np.nonzero(outlier), misfit, variance)
+    weighting = Weighting(sensitivity.to_inputs, variance, is_shared and noise.step_scale is None)
+    whitened, score = weighting.weigh(misfit)
+    if search is not Outliers.KNOWN:
+        outlier = states.outlier[steps] = search_outliers(
+            problem, steps, misfit, variance, weighting, score, search
+        )
         if outlier.any():
-            misfit[:, :m][outlier[:, :m]] = 0.0
-            wide = np.where(np.arange(len(gains)) < m, np.inf, (np.abs(value) + 10 * problem.high_value) ** 2)
-            variance[outlier] = wide[outlier]
-        weighting = Weighting(sensitivity.to_inputs, variance, is_shared and noise.step_scale is None)
-        whitened, score = weighting.weigh(misfit)
-        if search is Outliers.KNOWN or attempt == MOST_OUTLIERS_A_STEP:
-            break
-        is_spike = is_high & (score * value > 0)  # the other readings say that it is smaller
-        bar = np.where(is_spike, SPIKE_SIGMAS**2, OUTLIER_SIGMAS**2 if search is Outliers.ALL else np.inf)
-        if not _add_outliers(outlier, score, weighting, problem.is_reading & ~unread & ~outlier, bar):
-            break
-    states.outlier[steps] = outlier
+            weighting = weighting.under(variance)
+            whitened, score = weighting.weigh(misfit)
     return Misfit(steps, inputs, flow, sensitivity, weighting, predicted, misfit, whitened, score)
 
 
@@ -136,25 +123,6 @@ def caught_up(found: Misfit, states: States, noise: Noise, network: Network) -> 
             steps, inputs, flow, found.sensitivity, weighting, predicted, misfit, *weighting.weigh(misfit)
         )
     return found
-
-
-def _add_outliers(outlier: Array, score: Array, weighting: Weighting, checked: Array, bar: Array) -> bool:
-    """Mark the worst reading of each step, since one bad reading makes its neighbours look bad too."""
-    checked = checked & (weighting.leverage * weighting.variance > 1e-9)
-    squared = np.divide(score**2, weighting.leverage, out=np.zeros_like(score), where=checked)
-    ranked = squared / bar
-    suspect = np.flatnonzero(ranked.max(axis=0) > 1)
-    if not len(suspect):
-        return False
-    # A channel that fits badly at most steps has another fault, or the model is still far off.
-    peers = squared[:, suspect] if len(score) >= 12 else squared[checked][:, None]
-    ranked, usual = ranked[:, suspect], np.maximum(np.median(peers, axis=0) / 0.455, 1.0)
-    # A wrong power and a wrong voltage at the end of a line look alike. The voltage is cheaper to lose.
-    is_output = suspect < weighting.mixing.shape[1]
-    rank = np.where(ranked > usual, ranked * np.where(is_output, 1.0, 0.9), 0)
-    steps = np.flatnonzero(rank.any(axis=1))
-    outlier[steps, suspect[rank[steps].argmax(axis=1)]] = True
-    return bool(len(steps))
 
 
 def settle(states: States, noise: Noise, network: Network, gains: Array, batches: Batches) -> None:

@@ -12,7 +12,8 @@ from pp_lineid.estimator.model.noise import Noise
 from pp_lineid.estimator.model.problem import Role
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.jacobian import EVERY_STEP, Jacobian
-from pp_lineid.estimator.solver.misfit import Misfit, Outliers, caught_up, measure, update_states
+from pp_lineid.estimator.solver.misfit import Misfit, caught_up, measure, update_states
+from pp_lineid.estimator.solver.outliers import Outliers
 from pp_lineid.estimator.solver.posterior import Quadratic
 from pp_lineid.estimator.solver.states import States
 from pp_lineid.estimator.solver.steps import Batches, by_fold, count_folds
@@ -89,7 +90,7 @@ class Objective:
                 found = caught_up(found, states, self.noise, network) if is_shared else found
                 jacobian = self.jacobian(network, found, update_states(states, found), gains)
                 for fold, own in by_fold(found.steps, n_steps) if is_folded else [(0, EVERY_STEP)]:
-                    sums.gradient[fold] += jacobian.gradient(found.whitened, own)
+                    sums.gradient[fold] += jacobian.gradient(found.whitened, found.score, own)
                     if normal is None:
                         jacobian.add_normal(sums.normal[fold], own)
                 self._add_statistics(sums, found, states)

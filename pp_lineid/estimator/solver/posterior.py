@@ -1,6 +1,7 @@
 """The most probable unknowns, given normal equations and a prior, and their covariance."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -124,14 +125,14 @@ def newton_decrement(quadratic: Quadratic, prior: Prior, x: Array) -> float:
     if not len(scale := prior.scale(x)[free]):
         return 0.0
     descent = scale * quadratic.gradient_at(x)[free] - prior.deviation(x)[free]
-    factor = cholesky(scaled_hessian(quadratic.normal[free][:, free], scale))
+    factor = cholesky(scaled_hessian(_part(quadratic.normal, free), scale))
     return float(descent @ solve_with(factor, descent))
 
 
 def most_probable(quadratic: Quadratic, prior: Prior, start: Array, limits: Limits | None = None) -> Array:
     free = _worth_solving(prior) if limits is None else np.flatnonzero(prior.std > 0)
     x = np.where(prior.std > 0, start, prior.centre)
-    reduced = Quadratic(x[free].copy(), quadratic.normal[free][:, free], quadratic.gradient_at(x)[free])
+    reduced = Quadratic(x[free].copy(), _part(quadratic.normal, free), quadratic.gradient_at(x)[free])
     prior = Prior(prior.std[free], prior.is_factor[free])
     if limits is None:
         x[free] = _minimise(reduced, prior, x[free])
@@ -199,25 +200,41 @@ def _minimise(
     return x
 
 
-def covariance(normal: Array, prior: Prior, x: Array) -> Array:
-    """Of the unknowns in units of `prior.scale(x)`: its diagonal is the share of the prior variance left."""
-    free, result = _worth_solving(prior), np.zeros_like(normal)
-    if len(scale := prior.scale(x)[free]):
-        factor = cholesky(scaled_hessian(normal[free][:, free], scale))
-        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        inverse = np.where(np.tri(len(scale), dtype=bool), inverse, inverse.T)
-        result[(free, free) if isinstance(free, slice) else np.ix_(free, free)] = inverse
-    held = np.flatnonzero(prior.std == 0)
-    result[held, held] = 0.0
-    return result
+class Covariance:
+    """Of the unknowns in units of `prior.scale(x)`. The whole matrix is formed only if it is asked for."""
+
+    def __init__(self, normal: Array, prior: Prior, x: Array) -> None:
+        self._free, self._is_held = np.arange(len(x))[free := _worth_solving(prior)], prior.std == 0
+        self.share_left, self._root = np.zeros(len(x)), np.zeros((0, 0))  # of the prior variance
+        if len(scale := prior.scale(x)[free]):
+            factor = cholesky(scaled_hessian(_part(normal, free), scale))
+            self._root = np.triu(lapack.dtrtri(factor, lower=True, overwrite_c=True)[0].T)
+            self.share_left[free] = np.einsum("ij,ij->i", self._root, self._root)
+            self.share_left[self._is_held] = 0.0
+
+    @cached_property
+    def matrix(self) -> Array:
+        matrix = np.zeros((len(self.share_left),) * 2)
+        if len(self._root):
+            lower = lapack.dlauum(self._root.T, lower=True)[0]
+            if len(lower) == len(matrix):
+                matrix = lower + lower.T
+            else:
+                matrix[np.ix_(self._free, self._free)] = lower + lower.T
+            np.fill_diagonal(matrix, self.share_left)
+        return matrix
 
 
-def holding(unknowns: Array, share_left: Array, prior: Prior, x: Array) -> Array:
+def _part(matrix: Array, kept: Array | slice) -> Array:
+    return matrix[kept, kept] if isinstance(kept, slice) else matrix.take(kept, axis=0).take(kept, axis=1)
+
+
+def holding(unknowns: Array, covariance: Array, prior: Prior, x: Array) -> Array:
     """`x` with these unknowns back at the prior's centre, and the others making up for it."""
     scale, unknowns = prior.scale(x), unknowns[prior.std[unknowns] > 0]
     move = (prior.centre - x)[unknowns] / scale[unknowns]
-    pull = solve_with(cholesky(share_left[np.ix_(unknowns, unknowns)]), move)
-    moved = x + scale * (pull @ share_left[unknowns])
+    pull = solve_with(cholesky(covariance[np.ix_(unknowns, unknowns)]), move)
+    moved = x + scale * (pull @ covariance[unknowns])
     moved[unknowns] = prior.centre[unknowns]
     return np.where(prior.is_factor, np.maximum(moved, 0.1 * x), moved)
 
@@ -230,7 +247,7 @@ def marginal(quadratic: Quadratic, prior: Prior, kept: Array) -> Quadratic:
     x[kept] = 0.0
     x = np.where(is_other | (prior.std > 0), x, prior.centre)
     scale, gradient, rows = prior.scale(x)[others], quadratic.gradient_at(x), quadratic.normal[others]
-    normal = quadratic.normal[kept][:, kept]
+    normal = _part(quadratic.normal, kept)
     # The tangent of a log-normal prior far below its centre would pull a factor to several times its size.
     least = np.where(prior.is_factor, -0.5 / np.maximum(prior.std, 1e-9), -np.inf)
     deviation = np.maximum(prior.deviation(x), least)

@@ -16,15 +16,15 @@ import numpy as np
 
 from pp_lineid.arrays import Array
 from pp_lineid.errors import EstimationError
-from pp_lineid.estimator.solver.misfit import Outliers
 from pp_lineid.estimator.solver.normal import Diverged, Objective, Sums
+from pp_lineid.estimator.solver.outliers import Outliers
 from pp_lineid.estimator.solver.posterior import Prior, Quadratic, most_probable, newton_decrement
 from pp_lineid.estimator.solver.states import States
 
 # Far from the solution, the linearisation's error is a share of the misfit and swamps the noise. The data are
 # then weighted down until the misfit that one step can remove is no larger than this chi-square.
 TRUSTED_CHI_SQUARE = 1e6
-CLOSE = 3.0  # squared deviations by which each unknown moves
+CLOSE = 10.0  # squared deviations by which each unknown moves
 SMALL_GAIN = 0.05  # a larger change of a power changes the currents too
 CURVATURE = 0.05  # of a load flow, as large as its voltage drops
 SHORTENINGS, MOST_STALLS, MOST_SLOW_PASSES = 4, 3, 6
