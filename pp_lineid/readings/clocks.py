@@ -31,12 +31,15 @@ def step_length(time: pd.Index) -> Any:
     return (time[1:] - time[:-1]).to_series().median()
 
 
-def rows_later(time: pd.Index, steps: int) -> Array:
-    """The row that lies so many steps later than each row, or -1."""
+def rows_later(time: pd.Index, steps: Array | int) -> Array:
+    """By row, and for each number of `steps`: the row that lies so many steps later, or -1."""
+    stamps, step = np.arange(len(time)), 1
     if isinstance(time, pd.DatetimeIndex) or pd.api.types.is_integer_dtype(time):
-        return time.get_indexer(time + steps * step_length(time))
-    rows = np.arange(len(time)) + steps
-    return np.where((rows >= 0) & (rows < len(time)), rows, -1)
+        stamps = time.values.astype(np.int64)
+        step = np.sort(np.diff(stamps))[(len(stamps) - 2) // 2] if len(stamps) > 1 else 1
+    wanted = np.add.outer(steps * step, stamps)
+    rows = np.searchsorted(stamps, wanted).clip(max=len(stamps) - 1)
+    return np.where(stamps[rows] == wanted, rows, -1)
 
 
 def longest_shift_steps(time: pd.Index) -> int:

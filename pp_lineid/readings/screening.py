@@ -198,9 +198,12 @@ def _stuck_runs(readings: Readings, grid: Grid) -> Iterator[tuple[int, Array]]:
         if len(length) < FEWEST_STEPS // 2:
             continue
         chance = (np.count_nonzero(length > 1) + 1) / (len(length) + 2)
-        stuck = length[run] >= max(5.0, 2.5 * np.log(1e-3 / len(series)) / np.log(chance))
+        is_long = length >= max(5.0, 2.5 * np.log(1e-3 / len(series)) / np.log(chance))
+        if not is_long.any():
+            continue
+        stuck = is_long[run]
         if channel.kind == "v":
-            for power in _powers_of(readings, channel, grid) if stuck.any() else ():
+            for power in _powers_of(readings, channel, grid):
                 frozen = np.append(False, repeats[:, power] & repeats[:, column])
                 yield power, np.flatnonzero(stuck & frozen)
         else:  # a customer may truly run at its limit, or rest at a level that it keeps coming back to

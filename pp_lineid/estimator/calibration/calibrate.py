@@ -197,7 +197,7 @@ class _Calibration:
         if self.is_rough:
             quadratic = replace(self.objective, caution=1.0).quadratic(self.sums)
             prior, least = self._prior_with(self.gain_prior), max(self.objective.caution / 64, 1.0)
-            caution, self.prior, self.x, self.covariance = cautious(
+            caution, (self.prior, self.x, self.covariance) = cautious(
                 quadratic, prior, self.x, self.model, least
             )
             self.objective = replace(self.objective, caution=caution)
@@ -218,7 +218,7 @@ class _Calibration:
         lasting = lasting_steps(residuals, found)
         if not 0.5 < lasting / old.overdispersion < 2:
             noise = replace(noise, overdispersion=lasting)
-        if not differs(noise, old, found):
+        if not differs(noise, old, found, self.is_rough):
             return False
         # What is left of a movement is its mean, which the channel's gain takes over.
         held, self.x = np.flatnonzero(old.is_unknown & ~noise.is_unknown), self.x.copy()

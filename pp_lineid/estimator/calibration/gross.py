@@ -3,6 +3,10 @@
 A bad joint in a phase raises R1 and R0. One in the neutral raises R0 alone, by three times its resistance.
 """
 
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
 import numpy as np
 
 from pp_lineid.arrays import Array
@@ -15,31 +19,37 @@ MOST_GROSS_LINES = 12
 R0 = 2  # among the four factors of a section
 
 
-def allow_gross_errors(
-    quadratic: Quadratic, prior: Prior, start: Array, model: Model, most: int = MOST_GROSS_LINES
-) -> tuple[Prior, Array, Covariance]:
-    """Widen the prior of the likeliest gross line, solve again, and go on while there is one.
+class Posterior(NamedTuple):
+    prior: Prior
+    x: Array
+    covariance: Covariance
 
-    Returns the prior, the unknowns and their covariance.
-    """
+
+def allow_gross_errors(quadratic: Quadratic, prior: Prior, start: Array, model: Model) -> Posterior:
+    *_, last = islice(widenings(quadratic, prior, start, model), MOST_GROSS_LINES + 1)
+    return last
+
+
+def widenings(quadratic: Quadratic, prior: Prior, start: Array, model: Model) -> Iterator[Posterior]:
+    """Solve, widen the prior of the likeliest gross line, and go on while there is one."""
     parameters, x = model.parameters, start
     leading = np.arange(parameters.n_groups) * parameters.per_group
     kinds = [(leading, np.arange(parameters.n_factors), GROSS_FACTORS, GROSS_STD)]
     if parameters.n_factors > R0 and model.problem.guessed_share < MOSTLY_GUESSED:
         kinds.append((leading + R0, np.arange(1), GROSS_NEUTRAL_FACTORS, GROSS_NEUTRAL_STD))
-    for attempt in range(most + 1):
+    while True:
         x = most_probable(quadratic, prior, x, model.limits)
         left, best_odds, widened = Covariance(quadratic.normal, prior, x), np.log(GROSS_ODDS), None
+        yield Posterior(prior, x, left)
         for weights, together, factors, std in kinds:
             narrow = weights[(prior.std[weights] > 0) & (prior.std[weights] < std / 2)]
             odds = _log_odds(x[narrow], prior.std[narrow], left.share_left[narrow], factors)
             if odds.max(initial=-np.inf) > best_odds:
                 best_odds, own = odds.max(), narrow[odds.argmax()] + together
                 widened = prior.with_std(own, np.maximum(prior.std[own], std))
-        if attempt == most or widened is None:
-            break
+        if widened is None:
+            return
         prior = widened
-    return prior, x, left
 
 
 def _log_odds(factor: Array, std: Array, share_left: Array, gross_factors: tuple[float, float]) -> Array:

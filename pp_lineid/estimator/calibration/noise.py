@@ -19,6 +19,10 @@ from pp_lineid.estimator.model.problem import FAMILIES, SMALLEST_STD_PU, Problem
 MOST_ROUNDS = 20
 FAMILY_DEGREES = 5.0  # the weight of a family's level against a channel's own residuals
 LEAST_SCALE = 1e-12
+NOTABLE_CHANGES = (
+    (0.7, 0.1),
+    (1.4, 0.4),
+)  # of one log variance and of all: in an exact fit, and in a rough one
 
 
 def is_clearly_above(ratio: Array, count: Array, least_ratio: float) -> Array:
@@ -67,15 +71,15 @@ def learn_scales(
     return noise, found
 
 
-def differs(noise: Noise, other: Noise, found: Statistics) -> bool:
-    """By more than chance, and by enough to matter to the estimate."""
+def differs(noise: Noise, other: Noise, found: Statistics, is_rough: bool) -> bool:
+    """By more than chance, and by enough to matter to the estimate, or to a rough one."""
     if (noise.free_variance != other.free_variance).any() or noise.overdispersion != other.overdispersion:
         return True
-    change = np.abs(np.log(noise.scale / other.scale))
+    change, (of_one, of_all) = np.abs(np.log(noise.scale / other.scale)), NOTABLE_CHANGES[is_rough]
     by_chance = 3 * np.sqrt(2 / np.maximum(found.degrees, 1))
-    is_far = (change > np.maximum(by_chance, 0.7)) & (found.degrees > thresholds.FEWEST_DEGREES_FOR_NOISE)
+    is_far = (change > np.maximum(by_chance, of_one)) & (found.degrees > thresholds.FEWEST_DEGREES_FOR_NOISE)
     overall = _distance(noise.scale, other.scale, found.degrees)
-    return bool(is_far.any() or overall > max(0.1, 3 * np.sqrt(2 / max(found.degrees.sum(), 1))))
+    return bool(is_far.any() or overall > max(of_all, 3 * np.sqrt(2 / max(found.degrees.sum(), 1))))
 
 
 def _distance(variance: Array, other: Array, degrees: Array) -> float:

@@ -58,8 +58,10 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     suspects = [
         item for item in worst_first(survey)[:MOST_SUSPECTS] if item[0] > thresholds.CLOCK_VARIANCE_RATIO
     ]
-    longest = longest_shift_steps(readings.time) if suspects else -1
-    later = {shift: rows_later(readings.time, shift)[survey.steps] for shift in range(-longest, longest + 1)}
+    if not suspects:
+        return
+    longest = longest_shift_steps(readings.time)
+    later = rows_later(readings.time, np.arange(-longest, longest + 1))[:, survey.steps]
     for ratio, device, sight in suspects:
         labels = [device.voltages[0], *(c for c in device.labels if c.kind in ("p", "q"))]
         own = readings.value[
@@ -67,28 +69,30 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
         ]
         now = own[survey.steps[sight.is_read]]
         predicted = now[:, 0] - sight.surprise[:, 0]
-        scatter = {
-            shift: _scatter(own, rows[sight.is_read], predicted, now[:, 1:]) for shift, rows in later.items()
-        }
-        best = min(scatter, key=scatter.__getitem__)
+        scatter = _scatter(own, later[:, sight.is_read], predicted, now[:, 1:])
+        best, least, unshifted = int(scatter.argmin()) - longest, scatter.min(), scatter[longest]
         # Any smooth misfit shrinks a little under some shift. A clock's loses most of its excess.
-        if best and scatter[best] < scatter[0] * (1 + 1 / ratio) / 2:
-            evidence = (
-                survey.independent(sight.n_steps, sight.lasting_steps)
-                / 2
-                * np.log(scatter[0] / scatter[best])
-            )
+        if best and least < unshifted * (1 + 1 / ratio) / 2:
+            evidence = survey.independent(sight.n_steps, sight.lasting_steps) / 2 * np.log(unshifted / least)
             present = survey.explanation.get((KIND, device))
             steps = best + (present.steps if isinstance(present, Late) else 0)
             cost = thresholds.PRIOR_LOG_ODDS[KIND] * (bool(steps) - bool(present))
             yield Candidate((((KIND, device), Late(device, steps) if steps else None),), evidence, cost)
 
 
-def _scatter(own: Array, rows: Array, predicted: Array, powers: Array) -> float:
-    """The model has its powers at their stamps, so both those and the shifted ones are regressed out."""
-    series = np.column_stack([own[rows, 0] - predicted, own[rows, 1:], powers])
-    series = series[np.isfinite(series).all(axis=1) & (rows >= 0)]
-    if len(series) < thresholds.FEWEST_STEPS_FOR_A_CLAIM + series.shape[1]:
-        return np.inf
-    left = without(series[:, 0], series[:, 1:])
-    return float(left @ left) / (len(series) - series.shape[1]) + thresholds.SURVEY_FLOOR_PU**2
+def _scatter(own: Array, rows: Array, predicted: Array, powers: Array) -> Array:
+    """By shift. The model has its powers at their stamps, so both those and the shifted are regressed out."""
+    level, width = np.nanmean(own, axis=0), own.shape[1]
+    series = np.ones((*rows.shape, 2 * width))  # the last column stays a constant
+    series[..., :width], series[..., width:-1] = (own - level).take(rows, axis=0), powers - level[1:]
+    series[..., 0] -= predicted - level[0]
+    is_gap = np.isnan(series.sum(axis=2)) | (rows < 0)
+    series[is_gap] = 0.0
+    moments, degrees = series.swapaxes(1, 2) @ series, np.sum(~is_gap, axis=1) - (2 * width - 1)
+    size = np.sqrt(np.einsum("sii->si", moments)[:, 1:, None]) + 1e-150
+    alike, cross = moments[:, 1:, 1:] / size / size.swapaxes(1, 2), moments[:, 1:, :1] / size
+    explained = np.sum(cross * np.linalg.solve(alike + 1e-12 * np.eye(2 * width - 1), cross), axis=(1, 2))
+    left = np.maximum(moments[:, 0, 0] - explained, 0) / np.maximum(degrees, 1)
+    return np.where(
+        degrees < thresholds.FEWEST_STEPS_FOR_A_CLAIM, np.inf, left + thresholds.SURVEY_FLOOR_PU**2
+    )

@@ -41,6 +41,8 @@ HYPOTHESES: tuple[Hypothesis, ...] = (
 LAST_RESORTS: tuple[Hypothesis, ...] = (swap.candidates, foreign.candidates, untransposed.candidates)
 # These can half explain any other fault, so they must promise far more to go first.
 PATIENT = (connection.candidates, service_line.candidates)
+# What is left of these once one has been found is more of the same.
+UNMISTAKABLE = (phase.candidates, switch.candidates, clock.candidates)
 # The first can pass for the second, which therefore always gets its trial.
 IMITATES: dict[Hypothesis, Hypothesis] = {
     connection.candidates: switch.candidates,
@@ -70,11 +72,13 @@ class Search:
         self.refuted: dict[object, float] = {}  # changes -> what they had promised
         self.gained: dict[Subject, float] = {}  # by the trial that last changed it
         self._trials: dict[object, Trial] = {}  # from the present survey
+        self._fruitful: tuple[Hypothesis, ...] = ()  # it may go on, before all the others are ranked anew
         self._visited = {frozenset(survey.explanation.items())}
 
     def run(self, with_last_resorts: bool = False) -> None:
         while self.n_trials < MOST_TRIALS:
-            if not (self._round(HYPOTHESES) or (with_last_resorts and self._round(LAST_RESORTS))):
+            turns = (self._fruitful, HYPOTHESES, LAST_RESORTS * with_last_resorts)
+            if not any(self._round(hypotheses) for hypotheses in turns):
                 return
 
     def all_offers(self) -> list[Candidate]:
@@ -144,11 +148,12 @@ class Search:
         kept = {subject: claim for subject, claim in survey.explanation.items() if claim.stage == Claim.TIME}
         if best[1].restarts and kept != survey.explanation:
             survey, self.refuted = Survey(survey.inquiry, kept, True), {}
-        elif hypotheses is HYPOTHESES and (fallen := _without_foreign(survey)) != survey.explanation:
+        elif best[2] in HYPOTHESES and (fallen := _without_foreign(survey)) != survey.explanation:
             survey = Survey(survey.inquiry, fallen, True)  # those meters may fit now
         self.gained |= dict.fromkeys(best[1].subjects, best[0].log_odds)
         # What failed beside a larger fault may succeed without it.
         self.refuted = {changes: odds for changes, odds in self.refuted.items() if odds > best[0].log_odds}
+        self._fruitful = (best[2],) * (best[2] in UNMISTAKABLE)
         self._move_to(survey)
         return True
 

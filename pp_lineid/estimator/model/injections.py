@@ -175,14 +175,14 @@ class _Finder:
         phase: str = "",
         sign: int = 1,
     ) -> None:
-        def rating(of_sign: int) -> float:
-            """In pu. A meter may sit on another phase than the net says, so take each one's largest."""
-            conductors = 3 if self.grid.conductors == 1 else 3 * np.count_nonzero(share)
-            return conductors * sum(max(c.rating) for c in customers if c.sign == of_sign)
-
+        # In pu. A meter may sit on another phase than the net says, so take each one's largest.
+        conductors = 3 if self.grid.conductors == 1 else 3 * np.count_nonzero(share)
+        load, generation = (
+            conductors * sum([max(c.rating) for c in customers if c.sign == own]) for own in (1, -1)
+        )
         columns = self.powers[meter] if meter else {}
         controls = any(c.element_type in ("gen", "xward", "svc", "ssc", "dcline", "shunt") for c in customers)
-        generates = not rating(1) and not rating(-1) and all(c.sign < 0 for c in customers)
+        generates = not load and not generation and all(c.sign < 0 for c in customers)
         self.found.injections.append(
             Injection(
                 bus,
@@ -191,8 +191,8 @@ class _Finder:
                 columns.get(("p", phase), -1),
                 columns.get(("q", phase), -1),
                 sign,
-                rating(1),
-                rating(-1) or (1e-12 if generates and customers else 0.0),
+                load,
+                generation or (1e-12 if generates and customers else 0.0),
                 controls,
                 meter,
             )

@@ -1,5 +1,7 @@
 """Numbers the voltages and currents of a circuit that a reading or a load depends on."""
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +12,7 @@ from pp_lineid.readings.model import PAIRS, Channel
 Vector = tuple[tuple[int, complex], ...]  # sparse: (position among the circuit's unknowns, coefficient)
 
 
+@cache
 def conductor_weights(phase: str, conductors: int) -> Array:
     """They pick one phase, a pair's difference in pu of the line voltage, or the positive sequence."""
     unit = np.eye(conductors)
@@ -24,7 +27,8 @@ class Probes:
         self.numbers: dict[Vector, int] = {}
 
     def vector(self, block: Array | int, weights: Array) -> Vector:
-        return tuple((int(block) * self.k + n, w) for n, w in enumerate(weights.tolist()) if w)
+        first = int(block) * self.k
+        return tuple([(first + n, weight) for n, weight in enumerate(weights.tolist()) if weight])
 
     def number(self, vector: Vector) -> int:
         return self.numbers.setdefault(vector, len(self.numbers))

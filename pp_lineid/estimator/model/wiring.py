@@ -76,7 +76,7 @@ class _Wiring:
         )
         drive = as_matrix([vector for vector, _ in self.ports], n_unknowns).T
         sources = [
-            Source(output.role, self.readings.labels[c].meter[:2], c, output.to_pu)
+            Source(output.role, self.readings.labels[c][1:3], c, output.to_pu)
             for c, output in zip(columns, outputs, strict=True)
         ] + self.inputs
         value, variance, unread, findings = fill_series(
@@ -110,10 +110,7 @@ class _Wiring:
 
     def _add_injection(self, position: int, injection: Injection) -> None:
         """Its P and Q become inputs 2 * position and 2 * position + 1."""
-        node, legs, vector = self.probes.node(injection.bus), np.eye(self.k), self.probes.vector
-        if injection.is_delta:
-            legs = legs - np.roll(legs, 1, axis=1)
-        ports = [(vector(node, -leg), vector(node, leg)) for leg in legs]
+        ports = self._load_ports(self.probes.node(injection.bus), injection.is_delta)
         owner = injection.meter[:2] if injection.meter else ("bus", injection.bus)
         for column, unit in ((injection.p_column, 1), (injection.q_column, 1j)):
             source = Source(
@@ -128,6 +125,15 @@ class _Wiring:
                 is_free=column < 0 and unit == 1j and injection.controls_voltage and injection.split_of < 0,
             )
             self._add_input(source, ports, unit * injection.share)
+
+    def _load_ports(self, node: int, is_delta: bool) -> list[Port]:
+        """By conductor, or by the leg from it to the next."""
+        first, legs = (
+            int(node) * self.k,
+            [{n: 1.0, (n + 1) % 3: -1.0} if is_delta else {n: 1.0} for n in range(self.k)],
+        )
+        senses = [tuple((first + n, weight) for n, weight in sorted(leg.items())) for leg in legs]
+        return [(tuple((row, -weight) for row, weight in sense), sense) for sense in senses]
 
     def _transformers_with_a_visible_ratio(self) -> list[int]:
         """A voltage level without a voltage meter hides the ratio of one of its transformers."""
