@@ -10,6 +10,7 @@ import pandas as pd
 
 from pp_lineid.fleet.worker import Outcome
 from pp_lineid.handover.tables import WORK_ORDER_COLUMNS
+from pp_lineid.results.verdict import counted
 
 MOST_ROWS = 10_000  # each feeder's own table has them all
 FEEDER_COLUMNS = {
@@ -73,7 +74,9 @@ class FleetResult:
             table = table.reset_index()
             parts.append(f"Worst feeders:\n{table.to_string(index=False, float_format='{:.5f}'.format)}")
         if len(lines := self.lines.head(SHOWN_ROWS)):
-            table = lines[["feeder", "line", "r_recorded_ohm", "r_ohm", "change_percent"]]
+            table = lines[
+                ["feeder", "line", "r_recorded_ohm", "r_ohm", "change_percent", "sure_change_percent"]
+            ]
             parts.append(f"Worst lines:\n{table.to_string(index=False, float_format='{:.4g}'.format)}")
         if len(proposals := self.proposals.head(SHOWN_ROWS)):
             table = proposals[
@@ -82,8 +85,8 @@ class FleetResult:
             parts.append(f"First proposals:\n{table.to_string(index=False, float_format='{:.5f}'.format)}")
         if n_older := (feeders.reused & feeders.sure_proposals.isna()).sum():
             parts.append(
-                f"{n_older} feeders were done by a release without proposals. A new results folder "
-                "gets theirs."
+                f"{counted(n_older, 'feeder was', 'feeders were')} done by a release without proposals. "
+                "A new results folder gets theirs."
             )
         if len(failures := feeders.message[feeders.status == "failed"]):
             causes = [f"  {name}: {cause}" for name, cause in failures.head(SHOWN_ROWS).items()]

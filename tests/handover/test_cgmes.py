@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from pandapower.converter.cim.cim2pp.from_cim import from_cim
 
-from pp_lineid import LineIdError, read_net, simulate_measurements, write_cgmes
+from pp_lineid import LineIdError, read_net, simulate_measurements, write_cgmes, write_net
 from pp_lineid.cli import main
 from pp_lineid.files.cgmes.model import CgmesModel
 from pp_lineid.fleet.feeders import find_feeders
@@ -127,6 +127,15 @@ def test_what_is_back_at_its_record_is_put_back_in_last_months_files(models, tmp
     for source in (tmp_path / "may", folder):
         assert write_cgmes(corrected(may, state(False, 0)), source, out := tmp_path / f"{source.name}2").empty
         assert (out / "village_SSH.xml").read_bytes() == (folder / "village_SSH.xml").read_bytes()
+
+
+def test_a_workbook_holds_all_of_the_net(models, tmp_path, caplog):
+    folder, recorded = models["3.0"]
+    write_net(corrected(recorded, r_ohm_per_km=[0.3, NAN, NAN, NAN]), tmp_path / "net.xlsx")
+    assert "serialize" not in caplog.text
+    write_cgmes(read_net(tmp_path / "net.xlsx"), folder, tmp_path / "out")
+    expected = (folder / "village_EQ.xml").read_bytes().replace(b".r>0.05<", b".r>0.06<")
+    assert (tmp_path / "out" / "village_EQ.xml").read_bytes() == expected
 
 
 def test_a_pattern_needs_no_suffix_and_must_name_one_model(models, tmp_path):

@@ -97,6 +97,7 @@ class CgmesModel:
                     "Check that the TP and boundary files are there too."
                 ) from error
         net.pop("report_container", None)  # no file format can hold it
+        net.pop("CGMES", None)  # the raw model again, which a workbook cannot hold
         return net
 
     def copies(self, edited: Mapping[str, bytes]) -> dict[str, bytes]:
