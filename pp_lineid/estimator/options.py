@@ -13,7 +13,7 @@ from pp_lineid.estimator.model.limits import make_limits
 from pp_lineid.estimator.model.parameters import Constraints, make_parameters
 from pp_lineid.estimator.model.start import started
 from pp_lineid.estimator.model.unknowns import Model
-from pp_lineid.estimator.model.wiring import lines_before_no_meter, wire
+from pp_lineid.estimator.model.wiring import lines_before_no_meter, lines_before_totals, wire
 from pp_lineid.findings import Finding
 
 MOST_UNKNOWNS = 8000  # in one zone, whose normal equations then take 4 GB
@@ -84,6 +84,7 @@ def build_model(options: Options, case: Case) -> Model:
     if case.params != "line_type":
         prior_std = np.where(lines_before_no_meter(problem), 0.0, prior_std)
     parameters = make_parameters(problem.circuit, case.params, prior_std, options)
+    parameters = parameters.without_zero_sequence_of(lines_before_totals(problem))
     n_unknowns = len(parameters.prior_std) + len(problem.role)
     if n_unknowns > MOST_UNKNOWNS:
         raise NetError(

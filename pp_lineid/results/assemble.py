@@ -28,7 +28,7 @@ DRAWN_COLUMNS = {
         *("name", "std_type", "from_bus", "to_bus", "length_km", "in_service", "geo"),
         *("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "lineid_record"),
     ),
-    "trafo": ("hv_bus", "lv_bus"),
+    "trafo": ("hv_bus", "lv_bus", "tap_step_percent"),
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
     "switch": ("bus", "element", "et", "closed"),

@@ -12,6 +12,7 @@ from pp_lineid.contracts import SURE, Proposal
 from pp_lineid.errors import EstimationError, OptionError, listed
 from pp_lineid.grid.from_net import check_net
 from pp_lineid.grid.record import restore_line_params
+from pp_lineid.grid.three_phase import numbers
 from pp_lineid.results.correction import Correction
 from pp_lineid.results.guard import Decision, unphysical_lines
 from pp_lineid.results.impact.copies import contents, net_from
@@ -96,10 +97,15 @@ class Result:
                 self.error_before_pu,
                 self.error_after_pu,
                 self._levels_kv,
+                self._has_taps,
                 self._has_written_lines,
                 self._has_written_structure,
             )
         )
+
+    @property
+    def _has_taps(self) -> bool:
+        return bool(np.any(numbers(self._drawing["trafo"], "tap_step_percent") > 0))
 
     @property
     def _levels_kv(self) -> Array:

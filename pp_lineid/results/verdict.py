@@ -62,6 +62,7 @@ class Outcome:
     error_before_pu: float
     error_after_pu: float
     levels_kv: Array  # of the voltage meters
+    has_taps: bool
     has_written_lines: bool
     has_written_structure: bool
 
@@ -187,6 +188,10 @@ def _undetermined(outcome: Outcome) -> str:
     if count := len(outcome.possible):
         parts.append(f"{counted(count, 'possible proposal is', 'possible proposals are')} not proven:")
         parts.append(f"{_kinds(outcome.possible)}.")
+    if outcome.has_taps and volts_per_pu(outcome.levels_kv) and not len(outcome.found("transformer_tap")):
+        parts.append(
+            "All voltages are read at one level, so a wrong tap would pass for the supply's voltage."
+        )
     if len(outcome.found("constant_power_factor", "assumed_power_factor")):
         parts.append("The readings say little of the reactances.")
     if "r0_std_ohm" not in outcome.lines or outcome.lines.r0_std_ohm[outcome.is_changed].isna().all():

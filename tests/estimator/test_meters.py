@@ -120,3 +120,12 @@ def test_voltages_and_powers_of_different_months_are_refused_with_the_cure():
     table.loc[rows(table, "v"), "time"] += pd.Timedelta(days=40, minutes=5)
     with pytest.raises(LineIdError, match="check the files' dates"):
         feeder().fit(table)
+
+
+def test_totals_leave_the_zero_sequence_of_the_lines_that_carry_nothing_else():
+    world = scenario("mixed", "total power", days=3, seed=1)
+    result, n_homes = world.estimate(), len(world.record.asymmetric_load)
+    services, is_single = world.record.line.index[n_homes:-1], np.bincount(world.ports.home) == 1
+    factor = (world.corrected(result).line.r0_ohm_per_km / world.record.line.r0_ohm_per_km)[services]
+    assert np.isclose(factor.astype(float), 1).tolist() == (~is_single).tolist()
+    assert result.lines.r0_std_ohm[services].isna().tolist() == (~is_single).tolist()

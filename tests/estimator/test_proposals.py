@@ -113,3 +113,26 @@ def test_a_home_is_moved_to_another_transformer_and_keeps_its_index():
     assert result.proposals[["kind", "element", "status"]].values.tolist() == [["connection", 9, "sure"]]
     assert net.line.from_bus[service] in set(case.true_net.line.from_bus[-5:])  # a joint of its real feeder
     np.testing.assert_array_equal(net.load.bus, case.true_net.load.bus)
+
+
+def test_a_phase_gets_no_credit_for_what_a_switch_does():
+    def effects(*faults):
+        world = scenario("street", fault=lambda world: [fault(world) for fault in faults], days=2)
+        return world.estimate().proposals.query("kind == 'phase'").set_index("element").effect_pu.sort_index()
+
+    def open_point_too(world):
+        """The truth stays as it is, so the readings do."""
+        world.record.switch["closed"] = world.record.switch.element != 2
+
+    alone, beside = effects(spoiling.wrong_phases), effects(spoiling.wrong_phases, open_point_too)
+    assert len(alone) == 4
+    pd.testing.assert_series_equal(beside, alone, rtol=0.02)
+
+
+def test_the_verdict_says_when_no_meter_could_show_a_wrong_tap():
+    world = scenario("street", fault=spoiling.wrong_tap, days=1)
+    assert "wrong tap would pass" not in world.estimate().verdict
+    world.table = world.table[(world.table.element_type != "bus") | (world.table.element != 0)]
+    result = world.estimate()
+    assert result.proposals.empty
+    assert "wrong tap would pass" in result.verdict

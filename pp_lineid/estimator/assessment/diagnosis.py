@@ -10,6 +10,8 @@ from pp_lineid.estimator.model.problem import Role
 from pp_lineid.findings import Finding
 from pp_lineid.thresholds import NOISY_VARIANCE_RATIO, NOTABLE_VOLTAGE_OFFSET
 
+ROUNDING_SCALE = 1e-6  # of the stated variance: below it, readings are exact and only rounding differs
+
 
 def diagnose(fit: Fit) -> list[Finding]:
     return [*_offsets(fit), *_outliers(fit), *_noise(fit), *_unsolved(fit)]
@@ -73,7 +75,7 @@ def _noise(fit: Fit) -> list[Finding]:
                 "loads."
             )
             findings.append(Finding("noise_level", message))
-        for position in members[scale[members] > NOISY_VARIANCE_RATIO * usual]:
+        for position in members[scale[members] > max(NOISY_VARIANCE_RATIO * usual, ROUNDING_SCALE)]:
             message = (
                 f"fits {np.sqrt(scale[position] / usual):.2g} times worse than the other {name}, and counts "
                 "for less. Check the meter, and whether an unrecorded customer is near it."

@@ -46,7 +46,7 @@ def widenings(quadratic: Quadratic, prior: Prior, start: Array, model: Model) ->
             odds = _log_odds(x[narrow], prior.std[narrow], left.share_left[narrow], factors)
             if odds.max(initial=-np.inf) > best_odds:
                 best_odds, own = odds.max(), narrow[odds.argmax()] + together
-                widened = prior.with_std(own, np.maximum(prior.std[own], std))
+                widened = prior.with_std(own, np.maximum(prior.std[own], std) * (prior.std[own] > 0))
         if widened is None:
             return
         prior = widened

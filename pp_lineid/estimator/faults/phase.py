@@ -68,7 +68,7 @@ class OnOtherPhases(Claim):
             return []
         message = (
             f"is recorded on phase {old}, but its voltage follows phase {self.order}. It was fitted on phase "
-            f"{self.order}. Correct the record; result.proposals has the change to the net."
+            f"{self.order}. Correct the export. If the net needs it too, that is in result.proposals."
         )
         return [
             meter.finding("wrong_phase", message) for meter in sorted({c.meter for c in self.device.labels})

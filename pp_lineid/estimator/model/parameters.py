@@ -1,6 +1,6 @@
 """The unknown impedances as weights on fixed matrices, so that the circuit's equations are linear in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -100,6 +100,12 @@ class Parameters:
     def by_group(self, values: Array) -> Array:
         """A view of the lines' part of an array by weight, as (groups, weights of a group)."""
         return values[: self.n_line_weights].reshape(self.n_groups, self.per_group)
+
+    def without_zero_sequence_of(self, lines: Array) -> "Parameters":
+        """R0 and X0 are held in the groups that have no other lines. `lines` is a mask."""
+        std, groups = self.prior_std.copy(), np.setdiff1d(np.arange(self.n_groups), self.group[~lines])
+        self.by_group(std)[groups, 2 : self.n_factors] = 0.0
+        return replace(self, prior_std=std)
 
     def impedances(self, weights: Array) -> Impedances:
         of_line = np.vstack([self.by_group(weights), np.zeros(self.per_group)])[self.group]

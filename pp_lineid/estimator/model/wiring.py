@@ -1,5 +1,7 @@
 """Connects readings to the grid, which gives the estimation problem."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -11,7 +13,7 @@ from pp_lineid.estimator.model.probes import Probes, Vector, as_matrix
 from pp_lineid.estimator.model.problem import Outputs, Ports, Problem, Role, Source
 from pp_lineid.estimator.model.series import fill_series
 from pp_lineid.grid.model import Grid, components
-from pp_lineid.readings.model import Readings
+from pp_lineid.readings.model import Channel, Readings
 
 Port = tuple[Vector, Vector]  # what it drives, and what it senses
 
@@ -29,11 +31,21 @@ def wire(grid: Grid, readings: Readings, power_factor: float = 0.95, *, every_no
 
 def lines_before_no_meter(problem: Problem) -> Array:
     """By line. Only their losses show, and a free impedance there would serve to reshape a guessed power."""
+    return _lines_before_none_of(problem, problem.readings.channels)
+
+
+def lines_before_totals(problem: Problem) -> Array:
+    """By line: all that it feeds is read as totals, so that nothing tells its neutral's current."""
+    split = {source.owner for source in problem.sources if source.is_split}
+    powers = [c for c in problem.readings.channels if c.kind == "p" and c[1:3] not in split]
+    return _lines_before_none_of(problem, powers) & bool(split)
+
+
+def _lines_before_none_of(problem: Problem, channels: Iterable[Channel]) -> Array:
+    """Or of the branches' meters."""
     circuit, grid = problem.circuit, problem.circuit.grid
     buses = [
-        c.element if c.element_type == "bus" else grid.bus_of_customer[c[1:3]]
-        for c in problem.readings.channels
-        if not c.side
+        c.element if c.element_type == "bus" else grid.bus_of_customer[c[1:3]] for c in channels if not c.side
     ]
     is_read = np.zeros(circuit.n_nodes, bool)
     is_read[circuit.node[[*grid.supply_node, *(grid.node_of_bus[bus] for bus in buses)]]] = True
