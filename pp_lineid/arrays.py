@@ -39,10 +39,15 @@ def rms(errors: Array, axis: int | None = None) -> Array:
     return np.sqrt(np.nansum(np.square(errors, dtype=float), axis=axis) / np.where(count > 0, count, np.nan))
 
 
+def with_ridge(moments: Array) -> Array:
+    """So that they have an inverse, even if some series are constant or alike."""
+    return moments + (1e-12 * moments.trace() + 1e-150) * np.eye(len(moments))
+
+
 def without(series: Array, regressors: Array) -> Array:
     """What a constant and the regressors leave of each column."""
     series, regressors = series - series.mean(axis=0), regressors - regressors.mean(axis=0)
-    return series - regressors @ (np.linalg.pinv(regressors.T @ regressors, 1e-12) @ (regressors.T @ series))
+    return series - regressors @ np.linalg.solve(with_ridge(regressors.T @ regressors), regressors.T @ series)
 
 
 def sum_by(group: Array, values: Array, count: int) -> Array:

@@ -17,6 +17,7 @@ START = pd.Timestamp("2025-05-05", tz="UTC")
 LETTERS = np.array(list("abc"), object)
 POWERS = ["p_a_mw", "p_b_mw", "p_c_mw"]
 GRIDS = {"street": (18, 0), "village": (10, 10), "mixed": (14, 5), "town": (30, 4)}  # homes, three-phase ones
+HOMES_A_FEEDER = 20  # from twice as many on, there are several
 ACCUSATIONS = {"reversed_power", "foreign_meter", "clock_shift", "wrong_phase"}
 ACCUSATIONS |= {"switch_changed", "line_changed", "meter_changed"}
 
@@ -100,7 +101,9 @@ class World:
 @cache
 def feeder(n_homes, n_three_phase, seed):
     """With taps, and a ring that is open at a link box. Every main cable has a switch."""
-    net = nets.unbalanced_feeder(n_homes, seed, n_three_phase=n_three_phase)
+    net = nets.unbalanced_feeder(
+        n_homes, seed, n_three_phase=n_three_phase, n_feeders=max(1, n_homes // HOMES_A_FEEDER)
+    )
     net.line[["c_nf_per_km", "c0_nf_per_km"]] = 0.0
     net.asymmetric_load[POWERS] = 0.003 * (net.asymmetric_load[POWERS] > 0)
     taps = {

@@ -78,12 +78,14 @@ def mv_with_lv_feeders(n_feeders, n_customers=24, seed=0):
     return net
 
 
-def unbalanced_feeder(n_customers=6, seed=0, *, transformer=True, n_three_phase=2, n_delta=0, meshed=False):
+def unbalanced_feeder(
+    n_customers=6, seed=0, *, transformer=True, n_three_phase=2, n_delta=0, meshed=False, n_feeders=1
+):
     """An LV feeder of asymmetric loads: first the delta ones, then three-phase wye, then single-phase."""
     rng = np.random.default_rng(seed)
     net = _supplied_net(20.0 if transformer else 0.4)
     head = _add_transformers(net, [0]) if transformer else np.array([0])
-    junctions, customers = _add_lv_cables(net, head, n_customers, rng)
+    junctions, customers = _add_lv_cables(net, np.repeat(head, n_feeders), n_customers // n_feeders, rng)
     if meshed:
         _add_cables(net, [(head[0], junctions[-1])], [0.25], LV_MAINS[:1])
     for k, bus in enumerate(customers):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_lineid.arrays import Array
 from pp_lineid.estimator.calibration.caution import cautious
 from pp_lineid.estimator.calibration.fit import Fit
 from pp_lineid.estimator.calibration.gains import GainPrior, learn_gain_prior, loose_gain_prior
@@ -54,6 +55,7 @@ def calibrate(model: Model, settings: Settings, earlier: Fit, past: Quadratic | 
 
 class _Calibration:
     covariance: Covariance
+    least_at: Array | None = None  # the minimum of the present pass and prior, where that was found
 
     def __init__(
         self, model: Model, settings: Settings, earlier: Fit | None, past: Quadratic | None, is_rough: bool
@@ -163,7 +165,7 @@ class _Calibration:
 
     def _sweep(self, search: Outliers = Outliers.ALL) -> None:
         self.sums = first_pass(self.objective, self.x, self.states, search)
-        self.passes, self.passes_left = self.passes + 1, self.passes_left - 1
+        self.passes, self.passes_left, self.least_at = self.passes + 1, self.passes_left - 1, None
 
     def _step_size(self) -> float:
         return self.objective.quadratic(self.sums).size_of_step(self.x)
@@ -172,7 +174,8 @@ class _Calibration:
         return Goal().is_met(self._step_size(), np.inf, self.sums)
 
     def _solve(self, goal: Goal, most_passes: int) -> None:
-        solution = solve(self.objective, self.prior, self.sums, self.states, goal, most_passes)
+        solution = solve(self.objective, self.prior, self.sums, self.states, goal, most_passes, self.least_at)
+        self.least_at = None
         self.x, self.sums, self.stop, self.last_size = (
             solution.x,
             solution.sums,
@@ -201,11 +204,12 @@ class _Calibration:
                 quadratic, prior, self.x, self.model, least
             )
             self.objective = replace(self.objective, caution=caution)
-            return
-        quadratic = self.objective.quadratic(self.sums)
-        self.gain_prior = learn_gain_prior(self.model, quadratic, self.prior)
-        prior = self._prior_with(self.gain_prior)
-        self.prior, self.x, self.covariance = allow_gross_errors(quadratic, prior, self.x, self.model)
+        else:
+            quadratic = self.objective.quadratic(self.sums)
+            self.gain_prior = learn_gain_prior(self.model, quadratic, self.prior)
+            prior = self._prior_with(self.gain_prior)
+            self.prior, self.x, self.covariance = allow_gross_errors(quadratic, prior, self.x, self.model)
+        self.least_at = self.x
 
     def _learn_noise(self) -> bool:
         """Says whether it changed."""

@@ -133,9 +133,14 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
             continue
         present = tuple(channel.phase for channel in sight.channels)
         half = survey.independent(sight.n_steps, sight.lasting_steps) / 2
+        of_phase = {
+            phase: np.log(sight.scatter(phase).beside_own_power[sight.node])
+            for phase in set(present).union(*options)
+        }
         for phases, claim in options.items():
             if phases != present:
-                evidence = half * (sight.log_scatter(present) - sight.log_scatter(phases))[sight.node]
+                pairs = enumerate(zip(present, phases, strict=True))
+                evidence = half * sum(of_phase[old][n] - of_phase[new][n] for n, (old, new) in pairs)
                 yield Candidate(
                     (((KIND, device), claim),), float(evidence), prior_cost(survey, device, claim)
                 )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_lineid import thresholds
-from pp_lineid.arrays import Array, without
+from pp_lineid.arrays import Array, with_ridge, without
 from pp_lineid.estimator.calibration.residuals import Residuals, Statistics
 from pp_lineid.estimator.faults.claims import Device
 from pp_lineid.estimator.faults.places import Places
@@ -104,6 +104,8 @@ class Sight:
         series = np.hstack([read, surprise, self.powers])
         series -= series.mean(axis=0)
         self._moments, self._with_inputs = series.T @ series, inputs.T @ series
+        own = slice(2 * len(self.channels), None)
+        self._own_inverse = np.linalg.inv(with_ridge(self._moments[own, own]))
         self.lasting_steps = float(lasting(without(surprise, self.powers)).mean())
         self._scatters: dict[str, Scatter] = {}
 
@@ -143,7 +145,7 @@ class Sight:
         cross += moved @ moments[surprise]
         plain = moments.diagonal()[:d] - 2 * cross[:, :d] + squares[:, None]
         with_own = moments[:d, own] - cross[:, None, own]
-        slopes = with_own @ np.linalg.pinv(moments[own, own], 1e-12) if len(self.own) else with_own
+        slopes = with_own @ self._own_inverse
         left = plain - np.sum(slopes * with_own, axis=2)
         drop = np.full(plain.shape, np.nan)
         for n in np.flatnonzero(self.own_active >= 0):

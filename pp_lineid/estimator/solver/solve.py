@@ -78,13 +78,23 @@ def first_pass(objective: Objective, x: Array, states: States, search: Outliers)
 
 
 def solve(
-    objective: Objective, prior: Prior, sums: Sums, states: States, goal: Goal, most_passes: int
+    objective: Objective,
+    prior: Prior,
+    sums: Sums,
+    states: States,
+    goal: Goal,
+    most_passes: int,
+    least_at: Array | None = None,
 ) -> Solution:
-    """From the pass `sums` on."""
+    """From the pass `sums` on. `least_at` is the end of the first step, if that is known already."""
     costs, last_size, passes, stalls, slow_passes = [0.0], goal.last_size, 0, 0, 0
     while True:
         quadratic = objective.quadratic(sums)
-        x = most_probable(_trusted(quadratic, prior, sums), prior, sums.at, objective.model.limits)
+        trusted = _trusted(quadratic, prior, sums)
+        if least_at is None or passes or trusted is not quadratic:
+            x = most_probable(trusted, prior, sums.at, objective.model.limits)
+        else:
+            x = least_at
         size = quadratic.size_of_step(x)
         # A step that the readings hardly see may yet be long enough to leave the linearisation behind.
         size += float(quadratic.normal.diagonal() @ (CURVATURE * (x - sums.at) ** 2) ** 2)
