@@ -15,6 +15,7 @@ from pp_lineid.estimator.assessment.assess import Loss, assess
 from pp_lineid.estimator.calibration.calibrate import Settings, calibrate
 from pp_lineid.estimator.faults.breaks import find_break
 from pp_lineid.estimator.faults.claims import Case
+from pp_lineid.estimator.faults.conclusions import settle_ties
 from pp_lineid.estimator.faults.search import Search
 from pp_lineid.estimator.faults.survey import Inquiry, Survey
 from pp_lineid.estimator.options import Options, build_model
@@ -54,6 +55,7 @@ def fit_period(inquiry: Inquiry, most_cuts: int, task: Task) -> Period:
         if period := joined(inquiry, earlier, later):
             return period
     search.run(with_last_resorts=True)
+    settle_ties(search)
     task.on_stage("fitting")
     survey = search.survey
     return Period(search, calibrate(survey.whole_model(), inquiry.settings, survey.fit))

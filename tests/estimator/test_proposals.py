@@ -136,3 +136,24 @@ def test_the_verdict_says_when_no_meter_could_show_a_wrong_tap():
     result = world.estimate()
     assert result.proposals.empty
     assert "wrong tap would pass" in result.verdict
+
+
+def test_a_feeder_whose_phases_were_first_named_in_mirror_order_gets_the_right_names():
+    world = scenario("mixed", fault=spoiling.no_phases, days=3, seed=2)
+    result = world.estimate()
+    right, wrong = world.sure(result)
+    assert (len(right), wrong, world.accusations(result)) == (len(world.expected), [], [])
+
+
+def test_a_service_cable_at_the_end_of_an_idle_main_comes_along():
+    world = scenario("street", fault=spoiling.misplaced_homes, days=1, seed=2)
+    result = world.estimate()
+    assert result.proposals.kind.tolist() == ["connection"] * 2
+    assert world.corrected(result).line.index.equals(world.record.line.index)
+
+
+def test_an_open_point_is_not_traded_for_the_move_of_the_home_beside_it():
+    world = scenario("village", "station's power only", spoiling.everything, days=14, seed=1)
+    result = world.estimate()
+    assert world.sure(result)[1] == []
+    assert world.corrected(result).switch.closed.sum() == world.record.switch.closed.sum()

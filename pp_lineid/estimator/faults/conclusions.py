@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pp_lineid import thresholds
 from pp_lineid.contracts import Proposal
-from pp_lineid.estimator.faults import phase, phase_groups, sign
+from pp_lineid.estimator.faults import phase, phase_groups, sign, switch
 from pp_lineid.estimator.faults.claims import Candidate, Claim, Subject, changed
 from pp_lineid.estimator.faults.search import Search
 from pp_lineid.findings import Finding
@@ -18,13 +18,26 @@ class Conclusions(NamedTuple):
     rivals: list[Candidate]  # that fit about as well as what was fitted
 
 
+def settle_ties(search: Search) -> None:
+    """A near tie's refit may show that it is no tie. The search then goes on from there."""
+    while any(search.take_if_better(each) for each in _near_ties(search, _claims(search))):
+        search.run(with_last_resorts=True)
+
+
+def _claims(search: Search) -> dict[Subject, Claim]:
+    return {**phase.implied_claims(search.survey), **search.survey.explanation}
+
+
 def conclude(search: Search) -> Conclusions:
     survey, inquiry = search.survey, search.survey.inquiry
-    claims = {**phase.implied_claims(survey), **survey.explanation}
+    claims = _claims(search)
     rivals = _near_ties(search, claims)
     doubts = {subject: _site_check(each) for each in rivals for subject in each.subjects}
     if any(subject[0] == phase.KIND for subject in claims) and not phase_groups.has_sure_names(survey):
         doubts |= {subject: phase_groups.NAMES_ARE_OPEN for subject in claims if subject[0] == phase.KIND}
+    if about_a_switch := [doubt for (kind, _), doubt in doubts.items() if kind == switch.KIND]:
+        # Half of a moved open point would leave a mesh, or customers without supply.
+        doubts |= {subject: about_a_switch[0] for subject in claims if subject[0] == switch.KIND}
     findings, proposals = sign.findings(inquiry.recorded, claims), []
     for subject, claim in sorted(
         claims.items(), key=lambda item: (item[1].stage, getattr(item[0][1], "bus", -1))

@@ -13,7 +13,9 @@ from pp_lineid.errors import LineIdError
 from pp_lineid.estimator.faults import (
     clock,
     connection,
+    feeder_phases,
     foreign,
+    open_point,
     phase,
     phase_groups,
     service_line,
@@ -32,10 +34,12 @@ HYPOTHESES: tuple[Hypothesis, ...] = (
     phase_groups.candidates,
     switch.candidates,
     phase.candidates,
+    feeder_phases.candidates,
     clock.candidates,
     sign.candidates,
     connection.candidates,
     service_line.candidates,
+    open_point.candidates,
 )
 # These could absorb any fault, so they wait until no other is left.
 LAST_RESORTS: tuple[Hypothesis, ...] = (swap.candidates, foreign.candidates, untransposed.candidates)
@@ -72,6 +76,7 @@ class Search:
         self.refuted: dict[object, float] = {}  # changes -> what they had promised
         self.gained: dict[Subject, float] = {}  # by the trial that last changed it
         self._trials: dict[object, Trial] = {}  # from the present survey
+        self._blind: Survey | None = None
         self._fruitful: tuple[Hypothesis, ...] = ()  # it may go on, before all the others are ranked anew
         self._visited = {frozenset(survey.explanation.items())}
 
@@ -80,6 +85,21 @@ class Search:
             turns = (self._fruitful, HYPOTHESES, LAST_RESORTS * with_last_resorts)
             if not any(self._round(hypotheses) for hypotheses in turns):
                 return
+
+    def take_if_better(self, candidate: Candidate) -> bool:
+        """One that the survey ranked too low for a trial, and whose refit has since been made."""
+        trial = self._trials.get((candidate.changes,))
+        is_new = trial and frozenset(trial.survey.explanation.items()) not in self._visited
+        if not (
+            trial
+            and is_new
+            and trial.log_odds > thresholds.SURE_LOG_ODDS
+            and candidate.changes not in self.refuted
+        ):
+            return False
+        self.gained |= dict.fromkeys(candidate.subjects, trial.log_odds)
+        self._move_to(trial.survey)
+        return True
 
     def all_offers(self) -> list[Candidate]:
         return [each for hypothesis in HYPOTHESES for each in self.survey.offers(hypothesis)]
@@ -97,7 +117,7 @@ class Search:
 
     def _trial(self, batch: list[Candidate]) -> Trial:
         self.n_trials += 1
-        survey, first = self.survey, batch[0]
+        survey, first = self._blind_survey(), batch[0]
         try:
             other = Survey(
                 survey.inquiry,
@@ -125,7 +145,7 @@ class Search:
         if not offers:
             return False
         if not self.survey.is_blind:
-            self._move_to(Survey(self.survey.inquiry, self.survey.explanation, True, self.survey.fit))
+            self._move_to(self._blind_survey())
             return True
         promises = {
             hypothesis: sum(each.log_odds for each in _batch(own)) for hypothesis, own in offers.items()
@@ -156,6 +176,15 @@ class Search:
         self._fruitful = (best[2],) * (best[2] in UNMISTAKABLE)
         self._move_to(survey)
         return True
+
+    def _blind_survey(self) -> Survey:
+        """The present one, on the steps that trials have."""
+        if self._blind is None:
+            survey = self.survey
+            self._blind = (
+                survey if survey.is_blind else Survey(survey.inquiry, survey.explanation, True, survey.fit)
+            )
+        return self._blind
 
     def _is_worth_a_trial(self, candidate: Candidate) -> bool:
         return candidate.log_odds > thresholds.SURE_LOG_ODDS and self.is_open(candidate)
@@ -188,7 +217,7 @@ class Search:
         return None
 
     def _move_to(self, survey: Survey) -> None:
-        self.survey, self._trials = survey, {}
+        self.survey, self._trials, self._blind = survey, {}, None
         self._visited.add(frozenset(survey.explanation.items()))
 
 

@@ -69,7 +69,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
     if not (is_open := share > thresholds.SWITCH_SHARE or is_bent) and not is_claimed:
         return
     subjects = {subject for subject in survey.explanation if subject[0] == KIND}
-    options = [each for each in options if is_open or _candidate(survey, each).subjects & subjects]
+    options = [each for each in options if is_open or candidate_for(survey, each).subjects & subjects]
     present, half = _log_scatter(survey, ()), survey.weight * len(survey.steps) / 2
     ranked = sorted(
         ((present - _log_scatter(survey, throw.switches), n) for n, throw in enumerate(options)), reverse=True
@@ -81,10 +81,10 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
             if is_open and gain > -thresholds.SWITCH_BLUR / (1.01 - min(share, 1))
             else -np.inf
         )
-        yield _candidate(survey, options[n])._replace(evidence=half * max(gain, of_misfit))
+        yield candidate_for(survey, options[n])._replace(evidence=half * max(gain, of_misfit))
 
 
-def _candidate(survey: Survey, throw: Throw) -> Candidate:
+def candidate_for(survey: Survey, throw: Throw) -> Candidate:
     recorded = {switch[:2]: switch for switch in survey.inquiry.recorded.grid.switches}
     changes: list[tuple[Subject, Claim | None]] = []
     for switch in throw.switches:

@@ -60,23 +60,28 @@ class Topology:
         return int(node)
 
     def service_cable(self, device: Device) -> Cable | None:
-        """The lines that lead to this device alone, from the nearest fork or other customer on."""
-        branches, node, came_by = self.grid.branches, self.grid.node_of_bus[device.bus], -1
-        neighbours = {
-            c[:2] for c in self.grid.customers if self.grid.node_of_bus[c.bus] == node
-        } - device.elements
-        if self.degree[node] != 1 or neighbours:
+        """The like lines that lead to this device alone, from the nearest fork, customer or switch on."""
+        branches, node, cable = self.grid.branches, self.grid.node_of_bus[device.bus], None
+        at_node = {c[:2] for c in self.grid.customers if self.grid.node_of_bus[c.bus] == node}
+        if self.degree[node] != 1 or at_node - device.elements:
             return None
+        switched, came_by = {switch.line for switch in self.grid.switches}, -1
+        cable_type = np.append(self.grid.lines.cable_type, -1)[branches.line]
         while came_by < 0 or (self.degree[node] == 2 and not self.is_used[node]):
-            came_by = next(
-                int(b) for b in np.flatnonzero((branches.ends == node).any(axis=1)) if b != came_by
+            branch = next(int(b) for b in np.flatnonzero((branches.ends == node).any(axis=1)) if b != came_by)
+            line, end = int(branches.element[branch]), int(branches.ends[branch, 0] == node)
+            if (
+                branches.line[branch] < 0
+                or line in switched
+                or (cable and cable_type[branch] != cable_type[came_by])
+            ):
+                break
+            cable, node, came_by = (
+                Cable(line, int(branches.buses[branch, end])),
+                branches.ends[branch, end],
+                branch,
             )
-            end = int(branches.ends[came_by, 0] == node)
-            node = branches.ends[came_by, end]
-        line = int(branches.element[came_by])
-        if branches.line[came_by] < 0 or any(switch.line == line for switch in self.grid.switches):
-            return None
-        return Cable(line, int(branches.buses[came_by, end]))
+        return cable
 
     def distance_cost(self, bus: int) -> Array:
         """The log odds against a connection so far from where the geodata have `bus`; 0 without them."""
