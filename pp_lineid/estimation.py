@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -104,11 +105,7 @@ def estimate_line_params(
     counter = {"desc": "Reading", "unit": " passes", "delay": QUIET_SECONDS, "leave": False}
     with small_matrices(), tqdm(disable=not progress, mininterval=1.0, **counter) as bar:
         task, line, findings = prepare(net, measurements, method, params, lines, prior_std, accuracy_class)
-        task = replace(
-            task,
-            on_iteration=bar.update,
-            on_stage=lambda stage: bar.set_description(f"{stage.capitalize()} ({method})", refresh=False),
-        )
+        task = replace(task, on_iteration=bar.update, on_stage=partial(_show_stage, bar, method))
         task.on_stage("fitting")
         estimate = run(task, **options)
         estimate.validation = estimate.validation or _validate_by_refit(run, task, options, estimate.z_ohm)
@@ -121,6 +118,12 @@ def estimate_line_params(
         if objection:
             warnings.warn(f"{result.verdict} result.apply(net) overrides this.", LineIdWarning, stacklevel=2)
     return result
+
+
+def _show_stage(bar: tqdm, method: str, stage: str) -> None:
+    """At once, if the counter is showing: a stage may have no pass that would refresh it."""
+    is_showing = not bar.disable and bar.format_dict["elapsed"] >= QUIET_SECONDS
+    bar.set_description(f"{stage.capitalize()} ({method})", refresh=is_showing)
 
 
 def prepare(

@@ -120,5 +120,6 @@ GAIN_SIGMAS = 2.0  # of the gain on unseen steps, over what a right record would
 COMMON_FACTOR = 1.6  # below the 1.73 of a wrong voltage level, and the 2 of a wrong interval
 COMMON_FACTOR_SIGMAS = 3.0  # of the mean that so many lines would have, if each erred by itself
 IMPLAUSIBLE_FOR_MOST, IMPLAUSIBLE_FOR_ANY = 8.0, 50.0  # factors: records are not that wrong, but units are
+UNRELATED_ERROR_PU, UNRELATED_SHARE = 0.02, 0.8  # left, and of the record's: no meter is that poor
 MOST_LEFTOVER = 1 / 3  # of the variance removed: then half of the record's error is left
 MOST_LOSS = 1.02  # of voltage error, over the record's, in a net that gets only part of the estimate

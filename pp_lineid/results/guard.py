@@ -44,7 +44,7 @@ def decide(
     leftover = find_leftover(validation, task.readings)
     is_bent = leftover is not None and _is_bent(task, leftover)
     # These put the whole fit in doubt, and its proposals with it.
-    distrust = _unsound(estimate, changed, trusts_record)
+    distrust = _unsound(estimate, changed, trusts_record) or _unrelated(validation)
     if factor and not wishes.allow_common_factor:
         distrust = distrust or f"{_common_factor_text(factor)} If it is real, give allow_common_factor=True."
     no_gain, is_level_sound = _no_gain(changed, validation), not distrust
@@ -101,6 +101,17 @@ def _unsound(estimate: Estimate, changed: pd.DataFrame, trusts_record: bool) -> 
             "of another grid. If the record is that wrong, use prior_std=None."
         )
     return None
+
+
+def _unrelated(validation: Validation) -> str | None:
+    """Voltages that ignore the load are predicted best by no impedance at all."""
+    before, after = float(rms(validation.before)), float(rms(validation.after))
+    if not (thresholds.UNRELATED_ERROR_PU < after < np.inf and after > thresholds.UNRELATED_SHARE * before):
+        return None
+    return (
+        f"it misses the voltages by {after:.1%}, about as the record does, so they do not follow this "
+        "net's load. Check that voltages and powers are of the same period and of this net."
+    )
 
 
 def _no_gain(changed: pd.DataFrame, validation: Validation) -> str | None:

@@ -1,6 +1,7 @@
 """The solver's promises, and the guard's."""
 
 import copy
+import re
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from pp_lineid.estimator.solver.posterior import Prior
 from pp_lineid.estimator.solver.solve import Goal, Stop, first_pass, solve
 from pp_lineid.estimator.solver.states import States
 from tests.estimator.cases import assert_same_net, case_of, feeder, fit, rows
+from tests.estimator.field import scenario
 from tests.estimator.test_derivatives import started
 from tests.truth import nets
 
@@ -65,3 +67,23 @@ def test_ctrl_c_leaves_the_net_as_it_was(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         estimate_line_params(net, feeder(96).readings(), structure=True)
     assert_same_net(net, feeder(96).record)
+
+
+def test_voltages_that_ignore_the_load_do_not_shrink_the_lines():
+    world = scenario("town", days=14)
+    is_voltage = world.table.measurement_type == "v"
+    world.table.loc[is_voltage, "value"] = world.rng.normal(1, 0.03, is_voltage.sum())
+    net = copy.deepcopy(world.record)
+    with pytest.warns(LineIdWarning, match="do not follow this net's load"):
+        estimate_line_params(net, world.table, structure=True, progress=False)
+    assert_same_net(net, world.record)
+
+
+def test_long_work_names_its_stages(monkeypatch, capsys):
+    monkeypatch.setattr("pp_lineid.estimation.QUIET_SECONDS", 0.0)
+    estimate_line_params(feeder(96).net(), feeder(96).readings())
+    assert re.findall(r"([A-Z]\w+) \(wls\)", capsys.readouterr().err)[-3:] == [
+        "Surveying",
+        "Fitting",
+        "Validating",
+    ]

@@ -6,11 +6,11 @@ import numpy as np
 
 from pp_lineid.errors import listed
 from pp_lineid.estimator.calibration.fit import Fit
-from pp_lineid.estimator.model.problem import Role
+from pp_lineid.estimator.model.problem import SMALLEST_STD_PU, Role
 from pp_lineid.findings import Finding
 from pp_lineid.thresholds import NOISY_VARIANCE_RATIO, NOTABLE_VOLTAGE_OFFSET
 
-ROUNDING_SCALE = 1e-6  # of the stated variance: below it, readings are exact and only rounding differs
+ROUNDING_PU = 10 * SMALLEST_STD_PU  # below it, readings are exact and only their rounding differs
 
 
 def diagnose(fit: Fit) -> list[Finding]:
@@ -75,7 +75,8 @@ def _noise(fit: Fit) -> list[Finding]:
                 "loads."
             )
             findings.append(Finding("noise_level", message))
-        for position in members[scale[members] > max(NOISY_VARIANCE_RATIO * usual, ROUNDING_SCALE)]:
+        is_noisy = (scale > NOISY_VARIANCE_RATIO * usual) & (scale * problem.variance[0] > ROUNDING_PU**2)
+        for position in members[is_noisy[members]]:
             message = (
                 f"fits {np.sqrt(scale[position] / usual):.2g} times worse than the other {name}, and counts "
                 "for less. Check the meter, and whether an unrecorded customer is near it."

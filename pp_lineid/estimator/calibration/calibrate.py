@@ -22,12 +22,13 @@ from pp_lineid.estimator.solver.outliers import Outliers
 from pp_lineid.estimator.solver.posterior import Covariance, Prior, Quadratic
 from pp_lineid.estimator.solver.solve import Goal, Stop, first_pass, solve
 from pp_lineid.estimator.solver.states import States
-from pp_lineid.estimator.solver.steps import make_batches, may_share
+from pp_lineid.estimator.solver.steps import make_batches, may_share, swing_pu
 from pp_lineid.thresholds import GUESS_VARIANCE_FACTOR
 
 MOST_ROUNDS, MOST_ROUGH_ROUNDS, PASSES_A_ROUND = 10, 5, 3
 ROUGH_SIZE = 100.0
-MOST_CELLS_UNSHARED = 3e8  # steps × channels², for a fit that is slow with a shared linearisation
+MOST_CELLS_UNSHARED = 3e8  # steps × channels², for a fit that a shared linearisation serves badly
+WIDE_SWING_PU = 0.015  # as behind a bad neutral: the steps' sensitivities then differ enough to bias the fit
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,8 @@ class _Calibration:
             self.objective = replace(self.objective, noise=replace(fit.noise, overdispersion=factor))
             self._learn_priors()
         before = self.sums
+        if swing_pu(self.model.problem) > WIDE_SWING_PU:
+            self._stop_sharing()
         self._solve(Goal(self.fit().n_fitted, self.last_size), self.passes_left)
         if self.sums.normal is not before.normal:
             self.covariance = Covariance(self.objective.quadratic(self.sums).normal, self.prior, self.x)
@@ -183,12 +186,19 @@ class _Calibration:
             solution.last_size,
         )
         self.passes, self.passes_left = self.passes + solution.passes, self.passes_left - solution.passes
+        if solution.stop in (Stop.SLOW, Stop.STALLED) and self._stop_sharing():
+            self._solve(goal._replace(last_size=np.inf), self.passes_left)
+
+    def _stop_sharing(self) -> bool:
+        """Gives each step its own linearisation, if that is new and affordable."""
         problem = self.model.problem
         is_affordable = problem.value.size * len(problem.role) < MOST_CELLS_UNSHARED and not self.is_rough
-        if solution.stop in (Stop.SLOW, Stop.STALLED) and self.objective.batches.is_shared and is_affordable:
-            self.objective = replace(self.objective, batches=make_batches(problem, is_shared=False))
-            self._sweep()
-            self._solve(goal._replace(last_size=np.inf), self.passes_left)
+        if not (is_affordable and self.objective.batches.is_shared):
+            return False
+        self.objective = replace(self.objective, batches=make_batches(problem, is_shared=False))
+        self.last_size = np.inf
+        self._sweep()
+        return True
 
     def _prior_with(self, gains: GainPrior) -> Prior:
         parameters = self.model.parameters

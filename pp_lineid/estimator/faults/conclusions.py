@@ -65,11 +65,8 @@ def _near_ties(search: Search, claims: dict[Subject, Claim]) -> list[Candidate]:
         if not is_structure or each.subjects <= settled or not (is_rival or search.is_open(each)):
             continue
         least = -(thresholds.SURE_LOG_ODDS if is_rival else thresholds.POSSIBLE_LOG_ODDS)
-        if each.is_rough and is_rival:  # what the model misses grows with what it has to explain
-            least = min(
-                least,
-                -thresholds.TIE_SHARE * max(search.gained.get(subject, 0.0) for subject in each.subjects),
-            )
+        if each.is_rough and is_rival:
+            least = min(least, -_blur(search, each))
         if each.log_odds < (-thresholds.HOPELESS_LOG_ODDS if each.is_rough and is_rival else least):
             continue
         if trials_left > 0:
@@ -83,6 +80,13 @@ def _near_ties(search: Search, claims: dict[Subject, Claim]) -> list[Candidate]:
             ties.append(each)
             settled |= each.subjects
     return ties
+
+
+def _blur(search: Search, rival: Candidate) -> float:
+    """What a model of the topology misses grows with what it has to explain. Phases bend no lines."""
+    blur = thresholds.TIE_SHARE * max(search.gained.get(subject, 0.0) for subject in rival.subjects)
+    is_of_phases = all(kind == phase.KIND for kind, _ in rival.subjects)
+    return min(blur, thresholds.HOPELESS_LOG_ODDS) if is_of_phases else blur
 
 
 def _site_check(rival: Candidate) -> str:

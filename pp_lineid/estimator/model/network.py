@@ -16,6 +16,7 @@ from pp_lineid.estimator.model.circuit import Circuit
 from pp_lineid.estimator.model.problem import Problem, Role
 
 FAR_FROM_IDLE_PU = 0.2
+COLLAPSED_PU = 0.4  # below it lies the other branch of the solution
 SINGLE_PRECISION_PU = 3e-8  # to which single precision gives the drop of a voltage
 
 
@@ -163,24 +164,30 @@ class Network:
         converged = np.zeros(len(source), bool)
         failures = 0
         for step in range(len(source)):
-            s, wanted = source[step : step + 1], setpoint[step : step + 1]
-            for _ in range(20):
-                sensed = s @ self.sensed_per_source.T
-                mismatch = self.sources(wanted, sensed) - s
-                if not np.isfinite(mismatch).all():
-                    break
-                change = np.linalg.solve(self._feedback(wanted, sensed)[0][0], mismatch[0].view(float)).view(
-                    complex
-                )
-                s += change
-                if np.abs(self.sensed_per_source @ change).max() < max(tolerance_pu, 1e-9):
-                    # Below 0.4 pu it is the collapsed branch of the solution.
-                    converged[step] = np.abs(sensed[0, : self.ports.n_loads]).min(initial=1.0) > 0.4
-                    break
+            converged[step] = self._newton_of_one(
+                setpoint[step : step + 1], source[step : step + 1], tolerance_pu
+            )
             failures += not converged[step]
             if failures > 8 and 2 * failures > step:
                 break
         return np.where(converged[:, None], source, 0), converged
+
+    def _newton_of_one(self, setpoint: Array, source: Array, tolerance_pu: float) -> bool:
+        last_pu = np.inf
+        for iteration in range(20):
+            sensed = source @ self.sensed_per_source.T
+            mismatch = self.sources(setpoint, sensed) - source
+            if not np.isfinite(mismatch).all():
+                break
+            change = np.linalg.solve(self._feedback(setpoint, sensed)[0][0], mismatch[0].view(float))
+            source += change.view(complex)
+            moved_pu = np.abs(self.sensed_per_source @ change.view(complex)).max()
+            if moved_pu < max(tolerance_pu, 1e-9):
+                return bool(np.abs(sensed[0, : self.ports.n_loads]).min(initial=1.0) > COLLAPSED_PU)
+            if iteration > 3 and moved_pu > last_pu:  # without a solution it only wanders
+                break
+            last_pu = moved_pu
+        return False
 
     def _port_ranges(self) -> tuple[slice, slice]:
         return slice(self.ports.n_loads), slice(self.ports.n_loads, self.ports.n_loads + self.ports.n_taps)

@@ -36,11 +36,7 @@ class Sums:
     normal: list[Array]  # by fold
     gradient: Array  # by fold
     to_inputs: Array  # the outputs' mean sensitivity
-    # By channel, over the steps at which it counts:
-    count: Array
-    score_squares: Array
-    leverage: Array
-    redundancy: Array  # its share of the degrees of freedom
+    count: Array  # by channel: the steps at which it counts
     # By step:
     error: Array  # by channel: its fitted noise, or 0 where it does not count
     input_variance: Array  # by input, after the fit; NaN without a load flow
@@ -127,9 +123,6 @@ class Objective:
             np.zeros((n_folds, len(x))),
             np.zeros((m, n_channels - m)),
             count=np.zeros(n_channels),
-            score_squares=np.zeros(n_channels),
-            leverage=np.zeros(n_channels),
-            redundancy=np.zeros(n_channels),
             error=np.zeros((n_steps, n_channels), np.float32),
             input_variance=np.full((n_steps, n_channels - m), np.nan, np.float32),
             supply_power=np.full((n_steps, len(problem.supply_probes)), np.nan, complex),
@@ -138,11 +131,7 @@ class Objective:
     def _add_statistics(self, sums: Sums, found: Misfit, states: States) -> None:
         problem, steps, weighting = self.model.problem, found.steps, found.weighting
         m, counts = problem.n_outputs, ~((problem.unread[steps] & problem.is_reading) | states.outlier[steps])
-        leverage, score = weighting.leverage * counts, found.score * counts
         sums.count += counts.sum(axis=0)
-        sums.score_squares += np.einsum("tc,tc->c", score, score)
-        sums.leverage += leverage.sum(axis=0)
-        sums.redundancy += np.einsum("tc,tc->c", leverage, weighting.variance)
         sums.chi_square += float(np.einsum("tm,tm->", found.whitened, found.whitened))
         sums.to_inputs += len(steps) * found.sensitivity.to_inputs.mean(axis=0)
         sums.error[steps] = found.error * counts

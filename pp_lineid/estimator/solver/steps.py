@@ -53,6 +53,14 @@ def may_share(problem: Problem) -> bool:
     return len(problem.value) * len(problem.role) ** 2 > SMALL_PROBLEM and Role.CURRENT not in problem.role
 
 
+def swing_pu(problem: Problem) -> float:
+    """The largest deviation of a voltage from the mean of all, over the steps."""
+    steps, voltages = slice(None, None, len(problem.value) // STEPS_SHARED + 1), problem.role == Role.VOLTAGE
+    value = np.ma.masked_array(problem.value[steps, voltages], problem.unread[steps, voltages])
+    value -= value.mean(axis=0)
+    return float((value - value.mean(axis=1, keepdims=True)).std(axis=0).filled(0.0).max())
+
+
 def make_batches(problem: Problem, is_shared: bool, is_folded: bool = True, most_steps: int = 0) -> Batches:
     n_steps, n_channels = problem.value.shape
     unshared = int(np.clip(MOST_CELLS_UNSHARED // n_channels**2, 4, 256))
