@@ -123,7 +123,7 @@ def estimate_line_params(
 def _show_stage(bar: tqdm, method: str, stage: str) -> None:
     """At once, if the counter is showing: a stage may have no pass that would refresh it."""
     is_showing = not bar.disable and bar.format_dict["elapsed"] >= QUIET_SECONDS
-    bar.set_description(f"{stage.capitalize()} ({method})", refresh=is_showing)
+    bar.set_description_str(f"{stage.capitalize()} ({method})", refresh=is_showing)
 
 
 def prepare(

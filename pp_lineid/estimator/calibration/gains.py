@@ -8,6 +8,7 @@ from pp_lineid.arrays import Array
 from pp_lineid.estimator.model.problem import FAMILIES, Problem, Role
 from pp_lineid.estimator.model.unknowns import Model
 from pp_lineid.estimator.solver.posterior import Prior, Quadratic, marginal
+from pp_lineid.estimator.solver.steps import may_share
 from pp_lineid.thresholds import OFFSET_SIGMAS, TAN_PHI_STD, TRANSFORMER_RATIO_STD
 
 # What a channel's fixed error may be once it stands out from those of the others.
@@ -37,6 +38,8 @@ def _of_class(problem: Problem) -> Array:
     is_level = problem.is_additive & (problem.role == Role.GUESSED_POWER)
     std[is_level] = np.sqrt(problem.variance[0, is_level])
     std[problem.is_free & (problem.role == Role.UNBALANCE)] = WIDE_STD[Role.UNBALANCE]
+    if may_share(problem):  # it acts through each step's own load, which a shared linearisation does not see
+        std[problem.role == Role.UNBALANCE_ANGLE] = 0.0
     return np.where(problem.role < Role.POWER, problem.class_std, std)
 
 

@@ -46,8 +46,7 @@ def learn_movement(residuals: Residuals, noise: Noise) -> Noise:
         if found.ratio[best] < (0.8 if is_notable else 1.1) * found.ratio[meter]:
             scale[meter] *= found.ratio[meter]
             continue
-        is_doubtful = noise.is_on_trial and not is_notable and problem.role[best] != Role.UNBALANCE
-        if is_doubtful and _follows_the_load(residuals, found.mixing, best):
+        if noise.is_on_trial and not is_notable and _follows_the_load(residuals, found.mixing, best):
             is_open[best] = False  # lines that its freedom left vague may be the cause. Holding it will tell
             continue
         moving[best] = True
@@ -61,8 +60,9 @@ def learn_movement(residuals: Residuals, noise: Noise) -> Noise:
 
 
 def _follows_the_load(residuals: Residuals, mixing: Array, channel: int) -> bool:
-    powers = residuals.inputs[:, residuals.problem.is_power]
+    """From step to step, since any slow drift would seem to follow so many powers."""
+    powers = np.diff(residuals.inputs[:, residuals.problem.is_power], axis=0)
     if len(powers) < 2 * powers.shape[1]:
         return True
-    score = residuals.misfit @ (mixing[:, : residuals.problem.n_outputs].T @ mixing[:, channel])
+    score = np.diff(residuals.misfit @ (mixing[:, : residuals.problem.n_outputs].T @ mixing[:, channel]))
     return bool(np.var(without(score, powers)) < 0.5 * (1 - powers.shape[1] / len(powers)) * np.var(score))
