@@ -255,3 +255,34 @@ def test_a_balanced_estimate_keeps_the_zero_sequence_that_runpp_3ph_needs(params
     pp.runpp_3ph(net, numba=False)
     restore_line_params(net)
     pd.testing.assert_frame_equal(net.line, record.line)
+
+
+def test_what_a_wrong_transformer_does_is_not_taken_for_a_moving_unbalance():
+    """That would be free at each step, and hide the first cable from the customers' meters."""
+    true_net = nets.unbalanced_feeder()
+    true_net.ext_grid["s_sc_max_mva"] = 20.0
+    readings = unbalanced.simulate_runpp_3ph(
+        true_net, make_profiles(true_net, 24), phase_meters(true_net, False)
+    )
+    record = nets.with_wrong_impedances(true_net, "sequence")
+    record.trafo["vk_percent"] *= 1.15
+    first = fit(record, add_noise(readings, 0.01).drop(columns="std_dev", errors="ignore")).lines.loc[0]
+    true_ohm = true_net.line.r_ohm_per_km[0] * true_net.line.length_km[0]
+    assert abs(first.r_ohm - true_ohm) < first.r_std_ohm < 0.1 * true_ohm
+
+
+def test_the_default_finds_the_matrices_of_a_feeder_that_starts_at_its_busbar():
+    true_net = nets.unbalanced_feeder(30, transformer=False, n_three_phase=0)
+    true_net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw"]] *= 0.6
+    z_ohm, record = (
+        unbalanced.untransposed_matrices(true_net),
+        nets.with_wrong_impedances(true_net, "sequence"),
+    )
+    result = fit(record, add_noise(exact(true_net, 200, z_ohm=z_ohm).drop(columns="std_dev"), 0.3))
+    before, after = (
+        unbalanced.voltage_error_pu(
+            record, true_net, make_profiles(true_net, 12, seed=1), z_ohm=own, true_z_ohm=z_ohm
+        )
+        for own in (None, matrices(result))
+    )
+    assert after < 0.07 * before
