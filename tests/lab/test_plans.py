@@ -112,7 +112,8 @@ def measured(campaign, noise_v=0.024):
 def gridlab_precision(name):
     campaign = Campaign.checked(load_lab(name))
     points = measured(campaign)
-    table = standard_table(campaign.lab, campaign.network, points)
+    # The class of the current transformers is a floor under the intervals, which would hide the plan's part.
+    table = standard_table(campaign.lab, campaign.network, points).assign(accuracy_class=0.01)
     lines = estimate_line_params(campaign.network.net, table, write=False, progress=False).lines
     return len(points), lines[["r_std_ohm", "x_std_ohm"]].to_numpy()
 
