@@ -21,7 +21,7 @@ class Kind(NamedTuple):
 KINDS = {
     "suspect_line": Kind(
         "A section surely has over twice or under half its recorded R, or far more in its neutral. The "
-        "worst comes first",
+        "worst comes first. None is named if the estimate predicts worse than the record",
         "Look for a bad joint, another cable type, a parallel cable or a wrong length",
     ),
     "not_written": Kind("The guard refused the estimate", "See the reason in its message"),

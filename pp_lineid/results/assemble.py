@@ -65,9 +65,11 @@ def assemble(
     ]
     decision = decide(fitted, estimate, with_proposed, validation, wishes)
 
+    suspects = suspect_neutrals(lines, zero_sequence(task.grid.lines.z_ohm).real) if "r0_ohm" in lines else []
+    suspects += suspect_lines(net, line, lines)
     findings = [
-        *(suspect_neutrals(lines, zero_sequence(task.grid.lines.z_ohm).real) if "r0_ohm" in lines else []),
-        *suspect_lines(net, line, lines),
+        # Lines that predict worse than the record were bent by something else, and would send a crew astray.
+        *([] if rms(validation.after) > rms(validation.before) else suspects),
         *decision.findings,
         *sharper_before(net, lines),
         *changed_since(net, lines),

@@ -127,6 +127,17 @@ def test_a_fit_that_predicts_worse_is_not_written_unless_applied(case):
     np.testing.assert_allclose(np.real(line_ohm(net)), result.lines.r_ohm)
 
 
+def test_a_fit_that_predicts_worse_names_no_suspect_line(case, monkeypatch):
+    monkeypatch.setattr("pp_lineid.results.suspects.SUSPECT_FACTOR", 1.0)  # any line is one
+    monkeypatch.setattr("pp_lineid.results.suspects.SUSPECT_SIGMAS", 0.0)
+    better, worse = (
+        estimate_line_params(net, case.readings(), prior_std=None, write=False).findings.kind.tolist()
+        for net in (case.net(), copy.deepcopy(case.true_net))
+    )
+    assert "suspect_line" in better
+    assert "suspect_line" not in worse
+
+
 def test_a_result_is_not_applied_to_another_net(case):
     result, other = case.fit(), case.net()
     other.line.loc[2, "length_km"] *= 2
