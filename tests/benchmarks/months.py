@@ -51,5 +51,6 @@ def _net(grid):
     if grid == "village":
         return field.feeder(VILLAGE_HOMES, VILLAGE_HOMES, 0)
     net = nets.european_lv()
+    net.bus.loc[net.bus.vn_kv < 1, "vn_kv"] = net.trafo["vn_lv_kv"] = 0.4  # as the scenarios take it
     net.line[["c_nf_per_km", "c0_nf_per_km"]] = 0.0
     return net
