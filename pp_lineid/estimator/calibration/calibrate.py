@@ -27,6 +27,7 @@ from pp_lineid.thresholds import GUESS_VARIANCE_FACTOR
 
 MOST_ROUNDS, MOST_ROUGH_ROUNDS, PASSES_A_ROUND = 10, 5, 3
 ROUGH_SIZE = 100.0
+MOST_PASSES_OF_A_GOOD_LINEARISATION = 4
 MOST_CELLS_UNSHARED = 3e8  # steps × channels², for a fit that a shared linearisation serves badly
 WIDE_SWING_PU = 0.015  # as behind a bad neutral: the steps' sensitivities then differ enough to bias the fit
 
@@ -56,6 +57,7 @@ def calibrate(model: Model, settings: Settings, earlier: Fit, past: Quadratic | 
 
 class _Calibration:
     covariance: Covariance
+    passes_before = 0  # those of the fit that this one carries on
     least_at: Array | None = None  # the minimum of the present pass and prior, where that was found
 
     def __init__(
@@ -81,7 +83,7 @@ class _Calibration:
             self.objective = Objective(
                 model, replace(earlier.noise, guess_factor=1.0), batches, past, settings.on_pass
             )
-            self.prior, self.passes = earlier.prior, earlier.passes
+            self.prior, self.passes, self.passes_before = earlier.prior, earlier.passes, earlier.passes
             self.passes_left -= earlier.passes * (earlier.passes >= settings.max_passes)
             if earlier.objective.batches.is_folded != batches.is_folded or earlier.noise.guess_factor != 1:
                 self._sweep()
@@ -138,9 +140,11 @@ class _Calibration:
             self.objective = replace(self.objective, noise=replace(fit.noise, overdispersion=factor))
             self._learn_priors()
         before = self.sums
-        if swing_pu(self.model.problem) > WIDE_SWING_PU:
-            self._stop_sharing()
-        self._solve(Goal(self.fit().n_fitted, self.last_size), self.passes_left)
+        goal = Goal(self.fit().n_fitted, self.last_size)
+        self._solve(goal, self.passes_left)
+        is_slow = self.passes - self.passes_before > MOST_PASSES_OF_A_GOOD_LINEARISATION
+        if is_slow and swing_pu(self.model.problem) > WIDE_SWING_PU and self._stop_sharing():
+            self._solve(goal._replace(last_size=np.inf), self.passes_left)
         if self.sums.normal is not before.normal:
             self.covariance = Covariance(self.objective.quadratic(self.sums).normal, self.prior, self.x)
 
