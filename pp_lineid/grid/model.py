@@ -133,6 +133,11 @@ class Grid:
     def n_nodes(self) -> int:
         return len(self.node_kv)
 
+    @property
+    def station_nodes(self) -> Array:
+        """Those of supplies, and at either end of a transformer."""
+        return np.append(self.supply_node, self.branches.ends[self.branches.is_transformer])
+
     @cached_property
     def buses_of_node(self) -> dict[int, list[int]]:
         buses: dict[int, list[int]] = {}

@@ -3,6 +3,7 @@
 A bad joint in a phase raises R1 and R0. One in the neutral raises R0 alone, by three times its resistance.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -26,8 +27,8 @@ class Posterior(NamedTuple):
 
 
 def allow_gross_errors(quadratic: Quadratic, prior: Prior, start: Array, model: Model) -> Posterior:
-    *_, last = islice(widenings(quadratic, prior, start, model), MOST_GROSS_LINES + 1)
-    return last
+    found = islice(widenings(quadratic, prior, start, model), MOST_GROSS_LINES + 1)
+    return deque(found, maxlen=1).pop()  # each holds a large matrix, so only the last is kept
 
 
 def widenings(quadratic: Quadratic, prior: Prior, start: Array, model: Model) -> Iterator[Posterior]:

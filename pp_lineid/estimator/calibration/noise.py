@@ -19,10 +19,8 @@ from pp_lineid.estimator.model.problem import FAMILIES, SMALLEST_STD_PU, Problem
 MOST_ROUNDS = 20
 FAMILY_DEGREES = 5.0  # the weight of a family's level against a channel's own residuals
 LEAST_SCALE = 1e-12
-NOTABLE_CHANGES = (
-    (0.7, 0.1),
-    (1.4, 0.4),
-)  # of one log variance and of all: in an exact fit, and in a rough one
+# Of one log variance and of all: in an exact fit, and in a rough one.
+NOTABLE_CHANGES = ((0.7, 0.1), (1.4, 0.4))
 
 
 def is_clearly_above(ratio: Array, count: Array, least_ratio: float) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_lineid import thresholds
 from pp_lineid.arrays import PHASES
-from pp_lineid.estimator.faults import phase, phase_groups, sign
+from pp_lineid.estimator.faults import phase, sign
 from pp_lineid.estimator.faults.claims import Candidate, Claim, Device, Subject
 from pp_lineid.estimator.faults.survey import Survey
 from pp_lineid.grid.model import components
@@ -31,7 +31,7 @@ def candidates(survey: Survey) -> Iterator[Candidate]:
 def _feeders(survey: Survey) -> list[list[Device]]:
     """Those with several meters. A feeder starts at a station."""
     grid, by_feeder = survey.case.grid, dict[int, list[Device]]()
-    ends, stations = grid.branches.ends, phase_groups.station_nodes(grid)
+    ends, stations = grid.branches.ends, grid.station_nodes
     feeder = components(grid.n_nodes, ends[~np.isin(ends, stations).any(axis=1)])
     for device in survey.inquiry.devices if grid.conductors == 3 else ():
         if (sight := survey.sight(device)) and all(c.phase in tuple(PHASES) for c in sight.channels):

@@ -14,7 +14,7 @@ from pp_lineid.arrays import PHASES, Array
 from pp_lineid.estimator.faults import phase
 from pp_lineid.estimator.faults.claims import Candidate, Device
 from pp_lineid.estimator.faults.survey import Survey
-from pp_lineid.grid.model import Grid, components
+from pp_lineid.grid.model import components
 
 FEWEST_CHANGES, LEAST_SHARE = 3, 0.15  # fewer are left to the hypothesis for one meter
 NAMES_ARE_OPEN = (
@@ -147,13 +147,9 @@ def _explained(alike: Array, group: Array) -> float:
     return -float(np.sum(np.sign(typical) * np.log(1 - np.minimum(typical**2, 0.99))))
 
 
-def station_nodes(grid: Grid) -> Array:
-    return np.append(grid.supply_node, grid.branches.ends[grid.branches.is_transformer])
-
-
 def _is_station(survey: Survey, devices: list[Device]) -> Array:
     grid = survey.inquiry.recorded.grid
-    return np.isin([grid.node_of_bus[device.bus] for device in devices], station_nodes(grid))
+    return np.isin([grid.node_of_bus[device.bus] for device in devices], grid.station_nodes)
 
 
 def _naming(survey: Survey, devices: list[Device], named: Array) -> float:

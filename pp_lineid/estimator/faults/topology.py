@@ -23,10 +23,10 @@ class Topology:
     def __init__(self, case: Case, free_bus: float = np.inf) -> None:
         """Buses from `free_bus` on are only proposed."""
         self.grid, ends = case.grid, case.grid.branches.ends
-        grid, branches = self.grid, self.grid.branches
+        grid = self.grid
         self.degree = np.bincount(ends.ravel(), minlength=grid.n_nodes)
         self.is_station, self.has_bus = np.zeros((2, grid.n_nodes), bool)
-        self.is_station[[*grid.supply_node, *ends[branches.is_transformer].ravel()]] = True
+        self.is_station[grid.station_nodes] = True
         is_settled = {
             bus: 0 <= bus < free_bus and bus not in grid.tentative_buses for bus in grid.node_of_bus
         }
